@@ -1,0 +1,104 @@
+"""Small array tools that every layer uses.
+
+Samples are always `[..., antenna, time]`, and leading axes are a batch.
+"""
+
+from dataclasses import dataclass
+from functools import cache
+from typing import Any
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+
+INTERPOLATION_TAPS = 32
+_INTERPOLATION_PHASES = 2048
+# Beyond this, sums of squares overflow single precision. No converter gives such a sample.
+_LARGEST_SAMPLE = 1e15
+_SHORTEST_RUN = 64
+
+
+@dataclass(frozen=True)
+class Block:
+    """Samples `[antenna, time]` and the stream position of the first. A jump is lost samples."""
+
+    samples: Array
+    position: int
+
+    @property
+    def end(self) -> int:
+        return self.position + self.samples.shape[-1]
+
+
+def to_db(ratio: Any) -> Any:
+    """A power ratio in dB. Zero gives -300."""
+    return 10 * np.log10(np.maximum(ratio, 1e-30))
+
+
+def from_db(level_db: Any) -> Any:
+    """The power ratio of a level in dB."""
+    return 10 ** (np.asarray(level_db) / 10)
+
+
+def power(x: Array) -> Array:
+    """|x|², element by element."""
+    return np.square(np.abs(x))
+
+
+def energy(x: Array) -> Array:
+    """Σ |x|² over the last axis."""
+    return np.vecdot(x, x).real
+
+
+def phasor(turns: Any) -> Array:
+    """exp(2πj · turns) in single precision, accurate for any number of whole turns."""
+    angle = np.asarray(turns - np.rint(turns), np.float32) * np.float32(2 * np.pi)
+    result = np.empty(np.shape(angle), np.complex64)
+    result.real, result.imag = np.cos(angle), np.sin(angle)
+    return result
+
+
+def turns(x: Any) -> Array:
+    """The angle of x, in turns from -1/2 to 1/2."""
+    return np.angle(x) / (2 * np.pi)
+
+
+def complex_noise(rng: np.random.Generator, shape: tuple[int, ...]) -> Array:
+    """Draws from CN(0, 1)."""
+    parts = rng.standard_normal((*shape, 2), dtype=np.float32) * np.float32(np.sqrt(0.5))
+    return parts.view(np.complex64)[..., 0]
+
+
+@cache
+def _sinc_table() -> Array:
+    half = INTERPOLATION_TAPS // 2
+    fractions = np.arange(_INTERPOLATION_PHASES)[:, None] / _INTERPOLATION_PHASES
+    distance = np.arange(1 - half, half + 1) - fractions
+    window = np.i0(6.5 * np.sqrt(1 - (distance / half) ** 2)) / np.i0(6.5)
+    return (np.sinc(distance) * window).astype(np.complex64)
+
+
+def interpolate(x: Array, positions: Array) -> Array:
+    """The band-limited signal `x[..., time]` at fractional positions; it is zero past its ends."""
+    taps = INTERPOLATION_TAPS
+    whole, phase = np.divmod(np.rint(positions * _INTERPOLATION_PHASES), _INTERPOLATION_PHASES)
+    padded = np.pad(x, [(0, 0)] * (x.ndim - 1) + [(taps, taps)])
+    first = np.clip(whole + taps // 2 + 1, 0, padded.shape[-1] - taps).astype(np.intp)
+    windows = sliding_window_view(padded, taps, axis=-1)[..., first, :]
+    return np.vecdot(_sinc_table()[phase.astype(np.intp)], windows)
+
+
+def finite_runs(block: Block) -> list[Block]:
+    """The stretches of a block that are free of NaN and infinity, less inner scraps."""
+    with np.errstate(all="ignore"):
+        if np.all(energy(block.samples) < _LARGEST_SAMPLE**2):
+            return [block]
+        good = (np.abs(block.samples) < _LARGEST_SAMPLE).all(axis=0)
+    edges = np.flatnonzero(np.diff(good, prepend=False, append=False)).reshape(-1, 2)
+    return [
+        Block(block.samples[:, start:stop], block.position + start)
+        for start, stop in edges.tolist()
+        if stop - start >= _SHORTEST_RUN or start == 0 or stop == len(good)
+    ]

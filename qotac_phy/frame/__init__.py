@@ -1,0 +1,1 @@
+"""The waveform that both ends share. `docs/frame.md` is its specification."""

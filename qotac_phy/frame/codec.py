@@ -1,0 +1,128 @@
+"""From pairs of readings to the values on I and Q, and from their sums to the two functions.
+
+The streams are mapped apart, except for two functions that need both: the variance, and the
+mean under weights that only the devices know.
+"""
+
+from dataclasses import replace
+from functools import lru_cache
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..dsp import Array
+from ..errors import InputError, require
+from ..profile import Profile, Stream
+from ..settings import located
+from .layout import layout_of
+from .scaling import Scaling, typical_readings
+
+
+class ReadingError(InputError):
+    """A reading that cannot be sent. Whoever read it from a file can name the line."""
+
+    def __init__(self, row: int, cause: str) -> None:
+        super().__init__(f"row {row}: {cause}")
+        self.row, self.cause = row, cause
+
+
+def _weighted_stream(f: Stream, g: Stream, middle: float) -> Stream:
+    """The stream of w (d − middle), for independent readings d on f and weights w on g."""
+    d, w = typical_readings(f) - middle, typical_readings(g)
+    reach = g.range[1] * (f.range[1] - middle)
+    mean = d.mean() * w.mean()
+    std = np.sqrt(np.mean(d**2) * np.mean(w**2) - mean**2)
+    if f.phi_mean is None:
+        f = replace(f, phi_mean=mean, phi_std=std)
+    return replace(f, range=(-reach, reach), mean=None, std=None)
+
+
+def _check(name: str, stream: Stream, readings: Array) -> None:
+    low, high = stream.range
+    bad = np.flatnonzero(~((readings >= low) & (readings <= high)))
+    if not len(bad):
+        return
+    value = readings[bad[0]]
+    if not np.isfinite(value):
+        cause = "is not a finite number"
+    elif value <= 0 and stream.name in ("product", "geometric_mean"):
+        cause = f"is outside the domain of {stream.name}, which needs readings above 0"
+    else:
+        cause = f"is outside the profile's range [{low:g}, {high:g}]"
+    raise ReadingError(int(bad[0]), f"{name} = {value:.12g} {cause}")
+
+
+class Codec:
+    """Both streams' mappings under one profile."""
+
+    def __init__(self, profile: Profile) -> None:
+        self.profile = profile
+        self.width = layout_of(profile).width
+        self._middle = sum(profile.f.range) / 2
+        self._weighted = profile.f.name == "private_weighted_mean"
+        self._variance = profile.g.name == "variance"
+        f, g = profile.streams
+        with located("[f]", " "):
+            f = _weighted_stream(f, g, self._middle) if self._weighted else f
+            first = Scaling(f, profile.devices)
+        with located("[g]", " "):
+            self.scalings = first, Scaling(g, profile.devices)
+        #: The weight of each device's value in the wanted sum, `[stream, device]`.
+        self.spreads = np.stack([scaling.spread for scaling in self.scalings])
+
+    def readings(self, f: ArrayLike, g: ArrayLike | None) -> Array:
+        """One device's readings as `[stream, row]`, checked against the profile."""
+        require(g is not None or self._variance, "the readings of g are missing")
+        try:
+            require(not (np.iscomplexobj(f) or np.iscomplexobj(g)), "complex")  # type: ignore[arg-type]
+            pair = np.array([f, f if g is None else g], float)
+        except (ValueError, TypeError):
+            raise InputError("f and g must be real numbers, equally many of each") from None
+        require(pair.ndim == 2, f"f and g must be one-dimensional, not {pair.shape[1:]}")
+        for name, stream, values in zip("fg", self.profile.streams, pair, strict=True):
+            _check(name, stream, values)
+        if self._variance and np.any(pair[0] != pair[1]):
+            cause = "g differs from f, but a variance is that of f's readings: leave g out"
+            raise ReadingError(int(np.argmax(pair[0] != pair[1])), cause)
+        return pair
+
+    def arguments(self, readings: Array) -> tuple[Array, Array]:
+        """What φ_f and φ_g are applied to."""
+        f, g = readings
+        return (g * (f - self._middle) if self._weighted else f), g
+
+    def encode(self, readings: Array, device: int) -> Array:
+        """The unit-variance values `[stream, row, width]` of readings `[stream, row]`."""
+        values = np.zeros((2, readings.shape[1], self.width))
+        for out, scaling, given in zip(values, self.scalings, self.arguments(readings), strict=True):
+            mapped = scaling.encode(given, device)
+            out[:, : mapped.shape[1]] = mapped
+        bad = np.flatnonzero(~np.isfinite(values).all(axis=(0, 2)))
+        if len(bad):
+            raise ReadingError(int(bad[0]), "φ of this reading is not finite")
+        return values
+
+    def decode(self, sums: Array, stds: Array, heard: Array) -> tuple[Array, Array, Array, Array]:
+        """(f, g, f_std, g_std) from centred sums and their errors, `[stream, ..., row, width]`."""
+        decoded = []
+        for scaling, total, std in zip(self.scalings, sums, stds, strict=True):
+            used = slice(scaling.stream.bins) if scaling.stream.bins else 0
+            decoded.append(scaling.decode(total[..., used], std[..., used], heard))
+        (f, f_std), (g, g_std) = decoded
+        if self._variance:
+            distance = f - self._middle
+            g, g_std = np.maximum(g - distance**2, 0), np.hypot(g_std, 2 * distance * f_std)
+        if self._weighted:
+            ratio = f / g
+            f = np.clip(self._middle + ratio, *self.profile.f.range)
+            f_std = np.hypot(f_std, ratio * g_std) / g
+        return f, g, f_std, g_std
+
+    def centred_sums(self, readings: Array, devices: Array) -> Array:
+        """The true input of `decode`, from all readings `[device, stream, row]`."""
+        return np.sum(
+            [self.encode(readings[k], k) * self.spreads[:, k, None, None] for k in devices], axis=0
+        )
+
+
+codec_of = lru_cache(maxsize=64)(Codec)

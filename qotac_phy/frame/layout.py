@@ -1,0 +1,145 @@
+"""Where everything lies in a burst: carriers, symbols and each device's cells."""
+
+import hashlib
+import json
+import math
+from functools import lru_cache
+
+import numpy as np
+
+from ..dsp import Array
+from ..errors import require
+from ..profile import Profile, profile_to_tables
+
+VERSION = 1
+COMBS = 4
+PREAMBLE_SEGMENTS = 9
+MAX_BURST_SAMPLES = 2**18
+MAX_FFT_SIZE = 4096
+# Room in the prefix for the tails of fractional delays and of the radios' filters.
+PREFIX_MARGIN = 5
+
+# Keys that change neither the samples nor what they mean.
+_OFF_AIR = ("sample_rate", "center_frequency", "max_delay_us", "max_echo_us", "inversion_cutoff")
+
+
+def _ceil_div(a: int, b: int) -> int:
+    return -(-a // b)
+
+
+class Layout:
+    """The geometry of a profile's bursts.
+
+    A burst is a preamble, a signature symbol and then the body: OFDM symbols that carry pilots,
+    headers and data. Symbol numbers count from the body's start, and carrier indices count
+    along `carriers`.
+    """
+
+    def __init__(self, profile: Profile) -> None:
+        self.profile = profile
+        self.devices = profile.devices
+        self._size_symbols()
+        self._place_values()
+        self._order_symbols()
+        self.fingerprint = self._fingerprint()
+
+    def _size_symbols(self) -> None:
+        profile = self.profile
+        spread_us = 2 * profile.max_delay_us + profile.max_echo_us
+        self.prefix = math.ceil(round(spread_us * profile.sample_rate / 1e6, 6)) + PREFIX_MARGIN
+        # A comb repeats every quarter symbol, which the delays must stay well inside.
+        self.size = 128
+        while 32 * self.prefix > 5 * self.size:
+            self.size *= 2
+        require(
+            self.size <= MAX_FFT_SIZE,
+            f"[link] max_delay_us and max_echo_us need a prefix of {self.prefix} samples at this "
+            f"sample_rate; the limit is {5 * MAX_FFT_SIZE // 32}",
+        )
+        self.symbol_samples = self.size + self.prefix
+        self.segment = self.size // 4
+        self.preamble_samples = PREAMBLE_SEGMENTS * self.segment
+        self.body_start = self.preamble_samples + self.segment + self.size
+        edge = 3 * self.size // 8
+        self.carriers = np.concatenate([np.arange(-edge, 0), np.arange(1, edge + 1)])
+        #: Carrier indices of each comb, `[comb, tone]`.
+        self.combs = np.stack([np.flatnonzero(self.carriers % COMBS == c) for c in range(COMBS)])
+        #: Carrier indices of each device's comb, `[device, tone]`.
+        self.tones = self.combs[np.arange(self.devices) % COMBS]
+
+    def _place_values(self) -> None:
+        """A group is one symbol's worth of cells, sent `spreading` times in a row."""
+        profile, count = self.profile, len(self.carriers)
+        #: Cells per pair of readings: one, or a histogram's bins.
+        self.width = max(stream.bins or 1 for stream in profile.streams)
+        #: Runs of groups: the conventional scheme sends f and then g.
+        self.parts = 2 if profile.scheme == "conventional" else 1
+        cells = profile.values_per_burst * self.width
+        self.groups = max(_ceil_div(cells, count - count // 12), _ceil_div(cells + count // 2, count))
+        checks = count - _ceil_div(cells, self.groups)
+        group = np.arange(self.groups)[:, None]
+        #: Flat indices into `[group, carrier]` of the check values, `[group, check]`.
+        self.check_cells = group * count + (np.arange(checks) * count // checks + group) % count
+        #: Flat indices into `[group, carrier]` of the values, in their order.
+        self.value_cells = np.delete(np.arange(self.groups * count), self.check_cells)[:cells]
+
+    def _order_symbols(self) -> None:
+        profile = self.profile
+        self.block_symbols = _ceil_div(self.devices, COMBS)
+        self.word_symbols = max(2, self.block_symbols)
+        self.words = 2 if profile.autoscale or profile.precoding != "none" else 1
+        header = self.words * self.word_symbols
+        payload = header + self.parts * self.groups * profile.spreading
+        runs = _ceil_div(payload, self.block_symbols + 11)
+        self.symbols = payload + (runs + 1) * self.block_symbols
+        self.burst_samples = self.body_start + self.symbols * self.symbol_samples
+        require(
+            self.burst_samples <= MAX_BURST_SAMPLES,
+            f"[link] a burst would be {self.burst_samples} samples long; the limit is "
+            f"{MAX_BURST_SAMPLES}. Lower values_per_burst or spreading",
+        )
+        #: From one burst's start to the next, when they are sent back to back.
+        self.period_samples = self.burst_samples + self.segment
+        block = np.arange(runs + 1)
+        firsts = block * payload // runs + block * self.block_symbols
+        #: `[block, symbol]`
+        self.pilot_symbols = firsts[:, None] + np.arange(self.block_symbols)
+        others = np.delete(np.arange(self.symbols), self.pilot_symbols)
+        #: `[word, symbol]`
+        self.header_symbols = others[:header].reshape(self.words, -1)
+        #: `[part, group, repeat]`
+        self.data_symbols = others[header:].reshape(self.parts, self.groups, -1)
+
+    def _fingerprint(self) -> str:
+        tables = profile_to_tables(self.profile)
+        link = {key: value for key, value in tables["link"].items() if key not in _OFF_AIR}
+        tables["link"] = link | {"prefix": self.prefix}
+        text = json.dumps(tables, sort_keys=True, separators=(",", ":"))
+        return hashlib.sha256(text.encode()).hexdigest()[:16]
+
+    def hops(self, symbols: int) -> Array:
+        """In which of a block's symbols each device sends each of its tones, `[device, tone]`."""
+        team = np.arange(self.devices)[:, None] // COMBS
+        return (np.arange(self.tones.shape[1]) + team) % symbols
+
+    def symbol_starts(self, symbols: Array) -> Array:
+        """The samples at which body symbols begin, after their prefixes."""
+        return self.body_start + symbols * self.symbol_samples + self.prefix
+
+    @property
+    def max_delay_spread_samples(self) -> float:
+        """How far apart the earliest and the latest device may arrive."""
+        return self.prefix - self.profile.max_echo_us * self.profile.sample_rate / 1e6
+
+    @property
+    def max_offset_hz(self) -> float:
+        """How far one device's carrier may lie from the others' mean.
+
+        Past half a turn between pilot blocks, one offset looks like another. Past 3 % of the
+        carrier spacing, carriers leak into each other at more than −25 dB.
+        """
+        spacing = np.diff(self.pilot_symbols[:, 0]).max() * self.symbol_samples
+        return float(self.profile.sample_rate * min(0.5 / spacing, 0.03 / self.size))
+
+
+layout_of = lru_cache(maxsize=64)(Layout)

@@ -1,0 +1,235 @@
+"""The link's settings, which the devices and the access point share. Validated once, here."""
+
+from collections.abc import Mapping
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+from .errors import InputError, require
+from .settings import (
+    check_types,
+    from_table,
+    located,
+    lower_keys,
+    require_known,
+    require_within,
+    to_table,
+)
+from .theory.functions import Function
+
+MAX_DEVICES = 128
+MAX_ANTENNAS = 64
+MAX_SPREADING = 64
+MAX_VALUES_PER_BURST = 16384
+
+_CUSTOM = "custom:"
+_FORMAT = 1
+
+# Each function's own key, and whether it must be given.
+_PARAMETERS: dict[str, tuple[str, bool] | None] = {
+    "sum": None,
+    "mean": None,
+    "weighted_mean": ("weights", True),
+    "product": ("base", False),
+    "geometric_mean": None,
+    "p_norm": ("p", False),
+    "polynomial": ("coefficients", True),
+    "variance": None,
+    "private_weighted_mean": None,
+    "count_above": ("threshold", True),
+    "majority": ("threshold", False),
+    "histogram": ("bins", True),
+    "max": ("sharpness", False),
+    "min": ("sharpness", False),
+}
+
+
+@dataclass(frozen=True)
+class Stream:
+    """One function and what is known of its readings: a profile's `[f]` or `[g]` table."""
+
+    function: str | Function
+    range: tuple[float, float]
+    _: KW_ONLY
+    weights: tuple[float, ...] | None = None
+    base: float | None = None
+    p: float | None = None
+    coefficients: tuple[float | tuple[float, ...], ...] | None = None
+    threshold: float | None = None
+    bins: int | None = None
+    sharpness: float | None = None
+    mean: float | None = None
+    std: float | None = None
+    phi_mean: float | None = None
+    phi_std: float | None = None
+    correlation: float = 0.0
+
+    def __post_init__(self) -> None:
+        check_types(self, skip={"function", "_"})
+        if not isinstance(self.function, Function):
+            name = str(self.function).strip().lower()
+            require(
+                not name.startswith(_CUSTOM),
+                f"function {self.function!r:.60} is Python code: pass its Profile from Python",
+            )
+            require_known(name, _PARAMETERS, "function")
+            object.__setattr__(self, "function", name)
+        low, high = self.range
+        require(low < high, f"range must run from low to high, not [{low:g}, {high:g}]")
+        if self.function in ("product", "geometric_mean"):
+            require(low > 0, f"range must lie above 0 for {self.function}, which takes logarithms")
+        self._check_parameters()
+        self._check_prior()
+
+    @property
+    def name(self) -> str:
+        """The function's name; a user's own is `custom:NAME`."""
+        function = self.function
+        return _CUSTOM + function.name if isinstance(function, Function) else function
+
+    def _check_parameters(self) -> None:
+        own, needed = _PARAMETERS.get(self.name) or ("", False)
+        for key in sorted({entry[0] for entry in _PARAMETERS.values() if entry} - {own}):
+            require(getattr(self, key) is None, f"{key} does not apply to {self.name}")
+        require(not needed or getattr(self, own) not in (None, ()), f"{self.name} needs {own}")
+        if self.weights is not None:
+            require(min(self.weights) >= 0 < max(self.weights), "weights must be ≥ 0, not all 0")
+        if self.base is not None:
+            require(self.base > 0 and self.base != 1, "base must be above 0 and not 1")
+        if self.threshold is not None or self.name == "majority":
+            inside = self.range[0] <= (self.threshold or 0) < self.range[1]
+            require(inside, "threshold must lie inside the range")
+        for key, low, high in (("p", 0.01, 100), ("bins", 2, 64), ("sharpness", 0.1, 100)):
+            if getattr(self, key) is not None:
+                require_within(key, getattr(self, key), low, high)
+
+    def _check_prior(self) -> None:
+        low, high = self.range
+        require_within("correlation", self.correlation, 0, 0.9999)
+        require((self.mean is None) == (self.std is None), "mean and std go together")
+        require((self.phi_mean is None) == (self.phi_std is None), "phi_mean needs phi_std")
+        if self.mean is not None and self.std is not None:
+            require(low < self.mean < high, "mean must lie inside the range")
+            widest = ((self.mean - low) * (high - self.mean)) ** 0.5
+            require(0 < self.std <= widest, f"std must be above 0 and at most {widest:g} here")
+        if self.phi_std is not None:
+            require(self.phi_std > 0, "phi_std must be above 0")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Profile:
+    """A link. The fields besides `f` and `g` are the keys of a profile's `[link]` table."""
+
+    devices: int
+    f: Stream
+    g: Stream
+    sample_rate: float = 2e6
+    center_frequency: float = 2.45e9
+    values_per_burst: int = 960
+    scheme: str = "qotac"
+    spreading: int = 1
+    precoding: str = "none"
+    inversion_cutoff: float = 0.1
+    power_split: float = 0.5
+    autoscale: bool = False
+    max_delay_us: float = 2.0
+    max_echo_us: float = 1.5
+
+    def __post_init__(self) -> None:
+        for name, stream in zip("fg", self.streams, strict=True):
+            require(isinstance(stream, Stream), f"{name} must be a Stream")
+        with located("[link]", " "):
+            self._check_link()
+        for name, stream in zip("fg", self.streams, strict=True):
+            with located(f"[{name}]", " "):
+                self._check_per_device(stream)
+        self._check_pairing()
+
+    @property
+    def streams(self) -> tuple[Stream, Stream]:
+        """(f, g)."""
+        return self.f, self.g
+
+    def _check_link(self) -> None:
+        check_types(self, skip={"f", "g"})
+        for key, known in (
+            ("scheme", ("qotac", "conventional")),
+            ("precoding", ("none", "joint", "inversion")),
+        ):
+            object.__setattr__(self, key, getattr(self, key).strip().lower())
+            require_known(getattr(self, key), known, key)
+        for key, low, high in (
+            ("devices", 1, MAX_DEVICES),
+            ("sample_rate", 1e3, 1e9),
+            ("center_frequency", 1, 1e12),
+            ("values_per_burst", 1, MAX_VALUES_PER_BURST),
+            ("spreading", 1, MAX_SPREADING),
+            ("inversion_cutoff", 0, 1),
+            ("power_split", 0.01, 0.99),
+            ("max_delay_us", 0, 1e6),
+            ("max_echo_us", 0, 1e6),
+        ):
+            require_within(key, getattr(self, key), low, high)
+        require(
+            self.scheme == "qotac" or self.power_split == 0.5,
+            "power_split does not apply to the conventional scheme",
+        )
+        require(
+            self.precoding == "none" or self.spreading == 1,
+            "spreading and precoding are alternatives: set one of them",
+        )
+
+    def _check_per_device(self, stream: Stream) -> None:
+        if stream.weights is not None:
+            count = len(stream.weights)
+            require(count == self.devices, f"weights has {count} entries for {self.devices} devices")
+        rows = [isinstance(row, tuple) and len(row) > 0 for row in stream.coefficients or ()]
+        if any(rows) or () in (stream.coefficients or ()):
+            require(
+                all(rows) and len(rows) == self.devices,
+                f"coefficients must be one list, or one list for each of {self.devices} devices",
+            )
+
+    def _check_pairing(self) -> None:
+        f, g = self.streams
+        require(f.name != "variance", '[f] variance goes on g, with "mean" on f')
+        require(g.name != "private_weighted_mean", "[g] private_weighted_mean goes on f")
+        if g.name == "variance":
+            require(
+                f.name == "mean" and f.range == g.range,
+                '[g] variance needs "mean" on f, with the same range',
+            )
+        if f.name == "private_weighted_mean":
+            require(
+                g.name == "sum" and g.range[0] > 0,
+                '[f] private_weighted_mean needs "sum" on g, with the weights\' range above 0',
+            )
+
+
+def profile_from_tables(document: Mapping[str, Any]) -> Profile:
+    """The profile in a parsed document with the tables `link`, `f` and `g`."""
+    tables = lower_keys(document)
+    version = tables.pop("format", _FORMAT)
+    require(version == _FORMAT, f"profile format {version!r:.20} needs a newer qotac-phy")
+    for name in tables:
+        require_known(name, ("link", "f", "g"), "table")
+    streams = {}
+    for name in ("link", "f", "g"):
+        if not isinstance(tables.get(name), Mapping):
+            raise InputError(f"needs a [{name}] table")
+        if name != "link":
+            with located(f"[{name}]", " "):
+                streams[name] = from_table(Stream, tables[name])
+    try:
+        return from_table(Profile, tables["link"], **streams)
+    except InputError as error:
+        raise InputError(error if str(error).startswith("[") else f"[link] {error}") from None
+
+
+def profile_to_tables(profile: Profile) -> dict[str, dict[str, Any]]:
+    """The tables that `profile_from_tables` reads, without the optional keys at their defaults."""
+    always = ("devices", "sample_rate", "center_frequency", "values_per_burst")
+    link = {key: getattr(profile, key) for key in always} | to_table(profile)
+    streams = {name: link.pop(name) for name in "fg"}
+    return {"link": link} | {
+        name: to_table(stream) | {"function": stream.name} for name, stream in streams.items()
+    }

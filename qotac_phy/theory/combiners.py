@@ -1,0 +1,100 @@
+"""The access point's combiners for the model y = H s + w, with w ~ CN(0, σ² I).
+
+H is `[..., N, K]`: N antennas and K devices. A noise variance is a number or `[...]`.
+"""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..dsp import Array, energy
+from ..errors import InputError, require
+from .linalg import adjoint, matmul, solve_loaded
+
+
+def real_vector(y: Array) -> Array:
+    """y_r = [Re y; Im y], `[..., 2N]`."""
+    return np.concatenate([y.real, y.imag], axis=-1)
+
+
+def real_channel(H: Array) -> Array:
+    """H_r = [[Re H, −Im H], [Im H, Re H]], `[..., 2N, 2K]`."""
+    return np.concatenate([real_vector(H.conj()), real_vector(1j * H.conj())], axis=-2)
+
+
+def mmse_weights(H: Array, noise_variance: Array | float, select: Array | None = None) -> Array:
+    """W = (H Hᴴ + σ² I)⁻¹ H, `[..., N, K]`, or W c for the columns c of `select`, `[..., K, M]`.
+
+    Column k of W estimates device k's symbol. With K < N the same matrix is H (Hᴴ H + σ² I)⁻¹,
+    which is the smaller system and stays regular without noise.
+    """
+    antennas, devices = H.shape[-2:]
+    Hh = adjoint(H)
+    if antennas <= devices:
+        return solve_loaded(matmul(H, Hh), noise_variance, H if select is None else H @ select)
+    if select is None:
+        return adjoint(solve_loaded(matmul(Hh, H), noise_variance, Hh))
+    select = np.broadcast_to(select, (*H.shape[:-2], *select.shape[-2:]))
+    return matmul(H, solve_loaded(matmul(Hh, H), noise_variance, select))
+
+
+def conventional_combiner(H: Array, noise_variance: Array | float, c: Array | None = None) -> Array:
+    """u = (H Hᴴ + σ² I)⁻¹ H c, `[..., N]`, with c all ones by default. The sum is Re(uᴴ y)."""
+    c = np.ones(H.shape[-1], H.real.dtype) if c is None else c
+    return mmse_weights(H, noise_variance, c[..., None])[..., 0]
+
+
+def dual_mmse_combiners(H: ArrayLike, noise_variance: ArrayLike) -> tuple[Array, Array]:
+    """The paper's two real combiners, each `[..., 2N]`, for unit variance per stream:
+
+        u_f = (H_r H_rᵀ + σ²/2 I)⁻¹ H_r [1; 0]        Σ φ_f = u_fᵀ y_r
+        u_g = (H_r H_rᵀ + σ²/2 I)⁻¹ H_r [0; 1]        Σ φ_g = u_gᵀ y_r
+
+    H is `[..., N, K]`. Both are the real form of one complex combiner, so one N × N solve
+    takes the place of a 2N × 2N one.
+    """
+    H, variance = np.asarray(H), np.asarray(noise_variance, float)
+    require(H.ndim >= 2 and H.size, f"H must have the shape (..., N, K), not {H.shape}")
+    require(np.all(variance >= 0), "noise_variance must be zero or more")
+    H = H.astype(np.result_type(H, np.complex64), copy=False)
+    H = np.broadcast_to(H, (*np.broadcast_shapes(H.shape[:-2], variance.shape), *H.shape[-2:]))
+    try:
+        with np.errstate(divide="raise"):
+            u = conventional_combiner(H, variance / 2)
+    except (np.linalg.LinAlgError, FloatingPointError):
+        raise InputError("H is singular, so noise_variance must be above zero") from None
+    return real_vector(u), real_vector(1j * u)
+
+
+def prior_weights(H_r: Array, covariance: Array, noise_variance: Array | float) -> Array:
+    """W = (H_r C H_rᵀ + σ²/2 I)⁻¹ H_r, `[..., 2N, 2K]`, for symbols of covariance C.
+
+    The combiner for cᵀ s is u = W C c.
+    """
+    root = np.linalg.cholesky(covariance)
+    weights = mmse_weights(H_r @ root, np.asarray(noise_variance) / 2)
+    return weights @ np.linalg.solve(root, np.eye(len(root)))
+
+
+def error_variance(
+    u: Array, H_r: Array, covariance: Array, c: Array, noise_variance: Array | float
+) -> Array:
+    """E (uᵀ y_r − cᵀ s)² of any real combiner: what leaks from the symbols, plus the noise."""
+    leak = (u[..., None, :] @ H_r)[..., 0, :] - c
+    return np.vecdot(leak @ covariance, leak) + noise_variance / 2 * energy(u)
+
+
+def stream_covariance(devices: int, correlations: tuple[float, float]) -> Array:
+    """C of [s_f; s_g], `[2K, 2K]`: unit variances, and a correlation across devices per stream."""
+    rho = np.diag(correlations)
+    return np.kron(np.eye(2) - rho, np.eye(devices)) + np.kron(rho, np.ones((devices, devices)))
+
+
+def spreading_codes(repeats: int, devices: int) -> Array:
+    """exp(2πj l k / L), `[L, K]`: the phase under which device k sends repeat l."""
+    return np.exp(2j * np.pi * np.outer(np.arange(repeats), np.arange(devices)) / repeats)
+
+
+def spread_channel(H: Array, codes: Array) -> Array:
+    """The channel `[..., L N, K]` of the virtual antennas that codes `[..., L, K]` give."""
+    stacked = codes[..., :, None, :] * H[..., None, :, :]
+    return stacked.reshape(*stacked.shape[:-3], -1, H.shape[-1])

@@ -1,0 +1,93 @@
+"""Nomographic functions, f(d_1..d_K) = ψ(Σ φ_k(d_k)): device k applies φ_k and the air adds."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.polynomial.polynomial import polyval
+
+from ..dsp import Array
+
+
+@dataclass(frozen=True)
+class Function:
+    """A function that the air can compute.
+
+    `phi(readings, device)` maps an array of one device's readings. `psi(total, heard)` maps
+    an array of sums, where `heard` holds the numbers of the devices in them. The name stands
+    for the two maps on the air, so give another function another name.
+    """
+
+    name: str
+    phi: Callable[[Array, int], Array]
+    psi: Callable[[Array, Array], Array]
+
+
+def total() -> Function:
+    return Function("sum", lambda d, k: d, lambda x, heard: x)
+
+
+def mean() -> Function:
+    return Function("mean", lambda d, k: d, lambda x, heard: x / len(heard))
+
+
+def weighted_mean(weights: Sequence[float]) -> Function:
+    w = np.asarray(weights)
+    return Function("weighted_mean", lambda d, k: w[k] * d, lambda x, heard: x / w[heard].sum())
+
+
+def product(base: float = np.e) -> Function:
+    return Function("product", lambda d, k: np.log(d) / np.log(base), lambda x, heard: base**x)
+
+
+def geometric_mean() -> Function:
+    return Function(
+        "geometric_mean", lambda d, k: np.log(d), lambda x, heard: np.exp(x / len(heard))
+    )
+
+
+def p_norm(p: float = 2.0) -> Function:
+    return Function("p_norm", lambda d, k: np.abs(d) ** p, lambda x, heard: x ** (1 / p))
+
+
+def polynomial(coefficients: Sequence[Sequence[float]]) -> Function:
+    """Σ P_k(d_k), with device k's coefficients in row k, the constant term first."""
+    return Function("polynomial", lambda d, k: polyval(d, coefficients[k]), lambda x, heard: x)
+
+
+def count_above(threshold: float) -> Function:
+    return Function("count_above", lambda d, k: 1.0 * (d > threshold), lambda x, heard: np.rint(x))
+
+
+def majority(threshold: float = 0.0) -> Function:
+    """+1 where most readings lie above the threshold, −1 where most do not, 0 for a tie."""
+    votes = count_above(threshold).phi
+    return Function("majority", votes, lambda x, heard: np.sign(2 * np.rint(x) - len(heard)))
+
+
+def histogram(bins: int, low: float, high: float) -> Function:
+    """The count in each of `bins` equal bins. φ gives a reading one value per bin."""
+
+    def phi(d: Array, k: int) -> Array:
+        inner_edges = np.linspace(low, high, bins + 1)[1:-1]
+        return 1.0 * (np.digitize(d, inner_edges)[..., None] == np.arange(bins))
+
+    return Function("histogram", phi, lambda x, heard: np.rint(x))
+
+
+def soft_extreme(near: float, far: float, sharpness: float = 6.0) -> Function:
+    """A log-sum-exp that leans to the `near` end of the range: the maximum or the minimum.
+
+    It overshoots the true extreme by at most |near − far| ln(K) / sharpness.
+    """
+    rate = sharpness / (near - far)
+    return Function(
+        "max" if near > far else "min",
+        lambda d, k: np.exp(rate * (d - near)),
+        lambda x, heard: near + np.log(x) / rate,
+    )
+
+
+def second_moment(centre: float) -> Function:
+    """The mean of (d − centre)². Less the squared distance of the mean, it is the variance."""
+    return Function("variance", lambda d, k: (d - centre) ** 2, lambda x, heard: x / len(heard))

@@ -1,0 +1,51 @@
+"""Products and solves over large batches of small matrices.
+
+BLAS and LAPACK are called once per matrix, and for a 2 × 2 the call is nearly all the cost.
+Up to `_SMALL` rows, these loop over the matrix and vectorise over the batch instead.
+"""
+
+import numpy as np
+
+from ..dsp import Array
+
+_SMALL = 4
+_MANY = 64
+
+
+def _is_small(a: Array) -> bool:
+    rows, columns = a.shape[-2:]
+    return max(rows, columns) <= _SMALL and a.size >= _MANY * rows * columns
+
+
+def adjoint(a: Array) -> Array:
+    """Aᴴ over the last two axes."""
+    return a.conj().mT
+
+
+def matmul(a: Array, b: Array) -> Array:
+    """A B over the last two axes."""
+    if not _is_small(a):
+        return np.ascontiguousarray(a) @ np.ascontiguousarray(b)
+    product = a[..., :, :1] * b[..., :1, :]
+    for i in range(1, a.shape[-1]):
+        product += a[..., :, i : i + 1] * b[..., i : i + 1, :]
+    return product
+
+
+def solve_loaded(gram: Array, loading: Array | float, b: Array) -> Array:
+    """(G + loading · I)⁻¹ B for a positive semi-definite G, which is overwritten."""
+    size = gram.shape[-1]
+    np.einsum("...ii->...i", gram)[...] += np.asarray(loading)[..., None]
+    if not _is_small(gram):
+        return np.linalg.solve(gram, b)
+    # Gauss-Jordan elimination; a positive definite matrix needs no pivoting.
+    x = b.astype(gram.dtype, order="K")
+    for i in range(size):
+        pivot = 1 / gram[..., i, i : i + 1].real
+        gram[..., i, i + 1 :] *= pivot
+        x[..., i, :] *= pivot
+        for row in set(range(size)) - {i}:
+            factor = gram[..., row, i : i + 1]
+            gram[..., row, i + 1 :] -= factor * gram[..., i, i + 1 :]
+            x[..., row, :] -= factor * x[..., i, :]
+    return x

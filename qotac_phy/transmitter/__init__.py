@@ -1,0 +1,1 @@
+"""A device's side: readings in, bursts of samples out."""

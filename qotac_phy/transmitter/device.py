@@ -1,0 +1,68 @@
+"""One device's transmitter."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..dsp import Array
+from ..errors import require
+from ..frame.codec import codec_of
+from ..frame.header import Scale, pack_position
+from ..frame.layout import layout_of
+from ..profile import Profile
+from .burst import build_burst
+
+
+class Transmitter:
+    """Turns the readings of one device, counted from 0, into bursts of `complex64` samples."""
+
+    def __init__(self, profile: Profile, device: int) -> None:
+        require(
+            device in range(profile.devices),
+            f"device {device} is out of range: the profile has devices 0 to {profile.devices - 1}",
+        )
+        self.profile = profile
+        self.device = int(device)
+        self._layout = layout_of(profile)
+        self._codec = codec_of(profile)
+
+    def burst(
+        self, f: ArrayLike, g: ArrayLike | None = None, *, number: int = 0, weight: complex = 1
+    ) -> Array:
+        """One burst of up to `values_per_burst` pairs. With none, it only sounds the channel.
+
+        `weight` is the precoding weight that the access point has fed back.
+        """
+        readings = self._codec.readings(f, g)
+        count, most = readings.shape[1], self.profile.values_per_burst
+        require(count <= most, f"{count} pairs do not fit into a burst of {most}")
+        require(number >= 0, f"a burst number is 0 or more, not {number}")
+        require(abs(weight) <= 1 + 1e-6, "a weight's magnitude must be at most 1")
+        require(weight == 1 or self.profile.precoding != "none", "a weight needs precoding")
+        values = self._codec.encode(readings, self.device).reshape(2, -1)
+        words = [pack_position(self._layout, int(number), count)]
+        if self._layout.words == 2:
+            words.append(Scale(self._gains(values), weight).pack())
+            scale = Scale.unpack(words[1])
+            values, weight = values * np.array(scale.gains)[:, None], scale.weight
+        return build_burst(self._layout, self.device, values, words, weight)
+
+    def bursts(self, f: ArrayLike, g: ArrayLike | None = None) -> Iterator[Array]:
+        """Bursts 0, 1, ... for any number of pairs, each with the short silence that follows it."""
+        readings, step = self._codec.readings(f, g), self.profile.values_per_burst
+        return (
+            with_pause(self.profile, self.burst(*readings[:, first : first + step], number=number))
+            for number, first in enumerate(range(0, readings.shape[1], step))
+        )
+
+    def _gains(self, values: Array) -> tuple[float, float]:
+        if not (self.profile.autoscale and values.size):
+            return 1.0, 1.0
+        f, g = 1 / np.maximum(np.sqrt(np.mean(values**2, axis=1)), 1e-30)
+        return f, g
+
+
+def with_pause(profile: Profile, burst: Array) -> Array:
+    """A burst and the silence up to the next one."""
+    return np.pad(burst, (0, layout_of(profile).period_samples - len(burst)))
