@@ -66,6 +66,8 @@ class Scaling:
         low, high = stream.range
         #: Readings that span the range, in rising order.
         self.grid = np.union1d(np.linspace(low, high, _GRID + 1), [min(max(0.0, low), high)])
+        if low > 0:
+            self.grid = np.union1d(self.grid, np.geomspace(low, high, _GRID)[1:-1])
         mapped = self._map_all(self.grid, devices)
         self.low, self.high = mapped.min(axis=1), mapped.max(axis=1)
         with np.errstate(all="ignore"):

@@ -72,7 +72,7 @@ def prior_weights(H_r: Array, covariance: Array, noise_variance: Array | float) 
     """
     root = np.linalg.cholesky(covariance)
     weights = mmse_weights(H_r @ root, np.asarray(noise_variance) / 2)
-    return weights @ np.linalg.solve(root, np.eye(len(root)))
+    return weights @ np.linalg.solve(root, np.eye(len(root), dtype=root.dtype))
 
 
 def error_variance(

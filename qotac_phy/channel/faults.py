@@ -1,0 +1,69 @@
+"""What the access point's surroundings and its radio add to the samples `[antenna, time]`."""
+
+import numpy as np
+
+from ..dsp import Array, complex_noise, from_db, interpolate, phasor, power
+from ..frame.layout import Layout
+from ..frame.training import DATA_DBFS
+from .model import Channel
+
+_DEFAULT_HEADROOM_DB = 18.0
+
+
+def noise_power(layout: Layout, snr_db: float) -> float:
+    """The noise per sample that gives this SNR on a channel of unit gain."""
+    pair_energy = from_db(DATA_DBFS) * layout.symbol_samples / len(layout.carriers)
+    return float(pair_energy / from_db(snr_db))
+
+
+def _amplitude(level_db: float) -> float:
+    return float(np.sqrt(from_db(DATA_DBFS + level_db)))
+
+
+def clock_error(samples: Array, ppm: float, carrier_per_sample: float) -> Array:
+    """Sample with a crystal that runs `ppm` fast, which also tunes that much too high."""
+    if not ppm:
+        return samples
+    time = np.arange(samples.shape[1]) / (1 + ppm * 1e-6)
+    return interpolate(samples, time) * phasor(-ppm * 1e-6 * carrier_per_sample * time)
+
+
+def interference(channel: Channel, length: int, rng: np.random.Generator) -> Array:
+    """A tone in the band and a noise-like transmitter, each over a Rayleigh channel of its own."""
+    total = np.zeros((channel.antennas, length), np.complex64)
+    if channel.tone_db is not None:
+        tone = _amplitude(channel.tone_db) * phasor(rng.uniform(-0.375, 0.375) * np.arange(length))
+        total += complex_noise(rng, (channel.antennas, 1)) * tone
+    if channel.interferer_db is not None:
+        hiss = _amplitude(channel.interferer_db) * complex_noise(rng, (length,))
+        total += complex_noise(rng, (channel.antennas, 1)) * hiss
+    total[list(channel.dead_antennas)] = 0
+    return total
+
+
+def front_end(samples: Array, channel: Channel) -> Array:
+    """IQ imbalance, DC and each antenna's gain."""
+    if error := channel.iq_imbalance:
+        samples = samples.real + 1j * (1 + error) * (samples * np.exp(1j * error)).imag
+    if channel.dc_db is not None:
+        # Golden-ratio steps give each antenna a fixed phase unlike the others'.
+        samples = samples + _amplitude(channel.dc_db) * phasor(0.618 * np.c_[: len(samples)])
+    if channel.antenna_gain_db:
+        samples = samples * np.sqrt(from_db(channel.antenna_gain_db))[:, None]
+    return samples.astype(np.complex64, copy=False)
+
+
+def quantise(samples: Array, full_scale: float, bits: int) -> Array:
+    """Round I and Q to a converter's steps, and clip them at its full scale."""
+    steps = 2 ** (bits - 1)
+    rails = np.ascontiguousarray(samples, np.complex64).view(np.float32) * (steps / full_scale)
+    return (np.clip(np.rint(rails), -steps, steps - 1) * (full_scale / steps)).view(np.complex64)
+
+
+def converter(samples: Array, channel: Channel) -> Array:
+    """The channel's converter, with its gain set for these samples."""
+    if channel.bits is None and channel.headroom_db is None:
+        return samples
+    headroom_db = _DEFAULT_HEADROOM_DB if channel.headroom_db is None else channel.headroom_db
+    full_scale = np.sqrt(power(samples).mean(axis=1).max() * from_db(headroom_db))
+    return quantise(samples, float(full_scale), channel.bits or 24)

@@ -1,0 +1,1 @@
+"""Whole runs: simulate, replay, receive live, and a bench of radios."""

@@ -1,0 +1,81 @@
+"""The ideal model of a profile: the true channel, perfect synchronisation and no waveform."""
+
+import logging
+
+import numpy as np
+
+from ..dsp import Array, from_db
+from ..frame.codec import codec_of
+from ..frame.layout import layout_of
+from ..frame.training import stream_amplitudes
+from ..profile import MAX_SPREADING, Profile
+from ..theory import combiners, precoders
+
+log = logging.getLogger(__name__)
+
+
+def band(profile: Profile) -> Array:
+    """Frequencies, in turns per sample, over which a bound is averaged."""
+    layout = layout_of(profile)
+    step = len(layout.carriers) // 32
+    return layout.carriers[step // 2 :: step] / layout.size
+
+
+def design_weights(profile: Profile, H: Array, noise_variance: float, c: Array) -> Array:
+    """The weights `[..., K]` that the profile's precoder gives for channels `[..., N, K]`."""
+    if profile.precoding == "joint":
+        return precoders.joint_precoder(H, noise_variance, c)
+    return precoders.channel_inversion(H, c, profile.inversion_cutoff)
+
+
+def precoder_target(profile: Profile) -> Array:
+    """One weight serves both streams, so it aims between their two selectors."""
+    spreads = codec_of(profile).spreads
+    return np.sqrt(np.mean(spreads**2 / np.mean(spreads**2, axis=1, keepdims=True), axis=0))
+
+
+def ideal_nmse(profile: Profile, H: Array, snr_db: float) -> Array:
+    """The NMSE `[..., stream]` over channels `[..., N, K]`, at unit total power.
+
+    A device whose column is zero is left out of the wanted sums.
+    """
+    devices, variance = profile.devices, float(from_db(-snr_db))
+    selectors = codec_of(profile).spreads * np.any(H != 0, axis=-2)[..., None, :]
+    if profile.precoding != "none":
+        H = H * design_weights(profile, H, variance, precoder_target(profile))[..., None, :]
+    H = combiners.spread_channel(H, combiners.spreading_codes(profile.spreading, devices))
+    C = combiners.stream_covariance(devices, (profile.f.correlation, profile.g.correlation))
+    H_r = combiners.real_channel(H) * stream_amplitudes(layout_of(profile)).repeat(devices)
+    if profile.scheme == "qotac":
+        W = combiners.prior_weights(H_r, C, variance)
+    nmse = []
+    for stream, own in enumerate((slice(devices), slice(devices, None))):
+        c = np.zeros((*H.shape[:-2], 2 * devices))
+        c[..., own] = selectors[..., stream, :]
+        if profile.scheme == "qotac":
+            u = (W @ (c @ C)[..., None])[..., 0]
+            error = combiners.error_variance(u, H_r, C, c, variance)
+        else:
+            u = combiners.real_vector(combiners.conventional_combiner(H, variance, c[..., own]))
+            error = combiners.error_variance(u, H_r[..., :devices], C[own, own], c[..., own], variance)
+        signal = np.vecdot(c @ C, c)
+        nmse.append(np.divide(error, signal, out=np.ones_like(error), where=signal > 0))
+    return np.stack(nmse, axis=-1)
+
+
+def shortage(profile: Profile, antennas: int) -> str | None:
+    """What to do, if the profile has more devices than the antennas can resolve."""
+    if profile.precoding != "none" or profile.devices <= antennas * profile.spreading:
+        return None
+    needed = -(-profile.devices // antennas)
+    spreading = f"spreading = {needed}, or " if needed <= MAX_SPREADING else ""
+    return (
+        f"{profile.devices} devices are more than {antennas} antenna(s) with spreading = "
+        f"{profile.spreading} can resolve, so expect large errors. In [link], set {spreading}"
+        'precoding = "joint" on a shared clock'
+    )
+
+
+def warn_of_shortage(profile: Profile, antennas: int) -> None:
+    if message := shortage(profile, antennas):
+        log.warning(message)

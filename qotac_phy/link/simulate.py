@@ -1,0 +1,206 @@
+"""The whole chain over the loopback: readings, waveforms, channel, receiver, results."""
+
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..channel.model import Channel
+from ..dsp import Array, Block, interpolate, to_db
+from ..errors import require
+from ..frame.codec import codec_of
+from ..frame.layout import layout_of
+from ..profile import Profile
+from ..radio.loopback import Loopback
+from ..receiver.stream import BATCH_SAMPLES, Receiver
+from ..results import Burst, Results
+from ..settings import located, require_within
+from ..transmitter.device import Transmitter
+from .bound import band, ideal_nmse, warn_of_shortage
+from .feedback import Feedback, Precoding
+from .score import burst_nmse, true_values
+from .synthetic import draw_readings
+
+MAX_PAIRS = 20_000_000
+_PRECODED_COHERENCE = 8
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Simulation:
+    """What was received, beside the truth."""
+
+    #: The receiver's reports, in order.
+    bursts: list[Burst]
+    results: Results
+    #: The exact functions for every row that was sent; index them with `results.index`.
+    true_f: Array
+    true_g: Array
+    #: `[burst, stream]`, measured and ideal, not in dB.
+    nmse: Array
+    bound: Array
+    #: Bursts without data that were sent to learn the channel for precoding.
+    soundings: int
+
+    def summary(self) -> dict[str, Any]:
+        """The run's figures, as `qotac simulate --json` prints them."""
+        f_db, g_db = to_db(self.nmse.mean(axis=0)).tolist()
+        return {
+            "nmse_f_db": f_db,
+            "nmse_g_db": g_db,
+            "bound_db": float(to_db(self.bound.mean())),
+            "gap_db": float(np.mean(to_db(self.nmse.mean(axis=1) / self.bound.mean(axis=1)))),
+            "bursts_sent": len(self.nmse),
+            "bursts_received": sum(len(burst.results) > 0 for burst in self.bursts),
+            "bursts_flagged": sum(bool(burst.flags) for burst in self.bursts),
+            "soundings": self.soundings,
+        }
+
+
+def split_readings(profile: Profile, f: ArrayLike, g: ArrayLike | None) -> list[Array]:
+    """Checked readings `[device, row]` as one array `[device, stream, row]` per burst."""
+    given: Any = f, [None] * profile.devices if g is None else g
+    for name, values in zip("fg", given, strict=True):
+        count = len(values) if np.iterable(values) else 0  # type: ignore[arg-type]
+        require(count == profile.devices, f"{name} needs a row for each of {profile.devices} devices")
+    checked = []
+    for device, pair in enumerate(zip(*given, strict=True)):
+        with located(f"device {device}"):
+            checked.append(codec_of(profile).readings(*pair))
+    require(len({x.shape for x in checked}) == 1, "the devices have unequally many readings")
+    require(checked[0].size, "there are no readings")
+    step = profile.values_per_burst
+    return np.split(np.stack(checked), range(step, checked[0].shape[1], step), axis=-1)
+
+
+class Devices:
+    """All of a profile's transmitters, on one loopback."""
+
+    def __init__(self, profile: Profile, channel: Channel, seed: int) -> None:
+        require_within("seed", seed, 0, 2**64)
+        self.air = Loopback(profile, channel, seed)
+        self._transmitters = [Transmitter(profile, k) for k in range(profile.devices)]
+        self._margin = layout_of(profile).segment
+
+    def send(self, readings: Array, number: int, precoding: Precoding | None = None) -> Block:
+        """One burst of readings `[device, stream, row]` from every device at once."""
+        for k, (transmitter, sink) in enumerate(zip(self._transmitters, self.air.sinks, strict=True)):
+            weight = 1 if precoding is None else precoding.weights[k]
+            burst = transmitter.burst(*readings[k], number=number, weight=weight)
+            if precoding is not None:
+                times = np.arange(-self._margin, len(burst) + self._margin)
+                burst = interpolate(burst, times + precoding.advances[k])
+            sink.write(burst)
+        return self.air.read()
+
+
+class _Run:
+    """Sends bursts, and pairs each with the receiver's report and its bound."""
+
+    def __init__(self, profile: Profile, channel: Channel, seed: int) -> None:
+        self._profile, self._channel = profile, channel
+        self._devices = Devices(profile, channel, seed)
+        self._precoded = profile.precoding != "none"
+        self._coherence = channel.coherence_bursts or (_PRECODED_COHERENCE if self._precoded else 1)
+        self._receiver = Receiver(profile)
+        self._feedback = Feedback(profile)
+        self._in_flight: deque[tuple[Precoding, list[Burst]]] = deque()
+        self.reports: list[Burst] = []
+        self.bounds: list[Array] = []
+        self.soundings = 0
+
+    def send_all(self, bursts: Iterable[Array]) -> None:
+        held: list[Array] = []
+        for number, readings in enumerate(bursts):
+            if number % self._coherence == 0:
+                self._new_channel(readings, number)
+            else:
+                self.bounds.append(self.bounds[-1])
+            if self._precoded:
+                self.reports += self._send_precoded(readings, number)
+                continue
+            held.append(self._devices.send(readings, number).samples)
+            if len(held) * held[0].size > BATCH_SAMPLES:
+                self.reports += self._receiver.feed(np.concatenate(held, axis=1))
+                held = []
+        if held:
+            self.reports += self._receiver.feed(np.concatenate(held, axis=1))
+        self.reports += self._receiver.finish()
+
+    def _new_channel(self, readings: Array, number: int) -> None:
+        air, channel = self._devices.air, self._channel
+        if number:
+            air.redraw()
+        flat = self._precoded or not (channel.echo_us or np.any(channel.delay_us))
+        H = air.response(np.zeros(1) if flat else band(self._profile))
+        self.bounds.append(ideal_nmse(self._profile, H, channel.snr_db).mean(axis=0))
+        if self._precoded:
+            self._feedback = Feedback(self._profile)
+            self._in_flight.clear()
+            for _ in range(channel.feedback_delay_bursts):
+                self._send_precoded(readings[..., :0], number)
+                self.soundings += 1
+
+    def _send_precoded(self, readings: Array, number: int) -> list[Burst]:
+        precoding = self._feedback.current
+        block = self._devices.send(readings, number, precoding)
+        reports = self._receiver.feed(block.samples, block.position) + self._receiver.finish()
+        self._in_flight.append((precoding, reports))
+        if len(self._in_flight) >= self._channel.feedback_delay_bursts:
+            sent, arrived = self._in_flight.popleft()
+            for seen in (burst.measurement for burst in arrived if burst.measurement):
+                self._feedback.observe(sent, seen)
+        return reports
+
+
+def simulate(
+    profile: Profile,
+    channel: Channel | None = None,
+    *,
+    bursts: int = 20,
+    seed: int = 0,
+    f: ArrayLike | None = None,
+    g: ArrayLike | None = None,
+    progress: Callable[[int, int], None] | None = None,
+) -> Simulation:
+    """Send readings `f` and `g`, each `[device, row]`, or else `bursts` bursts of made-up ones.
+
+    `progress(done, total)` is called as the bursts go out.
+    """
+    channel = channel or Channel()
+    require(f is not None or g is None, "g is given without f")
+    given = None if f is None else split_readings(profile, f, g)
+    count = bursts if given is None else len(given)
+    require_within("bursts", count, 1, MAX_PAIRS // max(profile.values_per_burst, 200))
+    run = _Run(profile, channel, seed)
+    active = np.delete(np.arange(profile.devices), list(channel.silent_devices))
+    require(len(active), "every device is silent")
+    warn_of_shortage(profile, channel.antennas)
+
+    def readings(number: int) -> Array:
+        return draw_readings(profile, seed, number) if given is None else given[number]
+
+    def in_turn() -> Iterator[Array]:
+        for number in range(count):
+            yield readings(number)
+            if progress:
+                progress(number + 1, count)
+
+    run.send_all(in_turn())
+    delivered = {burst.number: burst for burst in run.reports if len(burst.results)}
+    nmse, truths = [], []
+    for number, sent in enumerate(map(readings, range(count))):
+        nmse.append(burst_nmse(profile, delivered.get(number), sent, active))
+        truths.append(true_values(profile, sent, active))
+    true_f, true_g = map(np.concatenate, zip(*truths, strict=True))
+    return Simulation(
+        bursts=run.reports,
+        results=Results.join(burst.results for burst in run.reports),
+        true_f=true_f,
+        true_g=true_g,
+        nmse=np.array(nmse),
+        bound=np.array(run.bounds),
+        soundings=run.soundings,
+    )

@@ -1,0 +1,1 @@
+"""Sources and sinks of samples: the loopback, PlutoSDR and SoapySDR."""

@@ -1,0 +1,132 @@
+"""What a receiver gives back: rows of results, and a report for each burst."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, field, fields
+from typing import Any
+
+import numpy as np
+
+from .dsp import Array, to_db
+
+
+def _empty(dtype: type) -> Any:
+    return field(default_factory=lambda: np.zeros(0, dtype))
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Results:
+    """One row per delivered pair. A histogram and its error have a second axis, of bins."""
+
+    #: The pair's row in the devices' readings.
+    index: Array = _empty(np.int64)
+    burst: Array = _empty(np.int64)
+    f: Array = _empty(float)
+    g: Array = _empty(float)
+    #: Predicted standard errors, in the functions' units.
+    f_std: Array = _empty(float)
+    g_std: Array = _empty(float)
+    #: How many devices were heard. The row is their function.
+    devices: Array = _empty(np.int64)
+    #: 1 where the burst's report has a flag that bears on its rows.
+    flagged: Array = _empty(np.int64)
+
+    def __len__(self) -> int:
+        return len(self.index)
+
+    @classmethod
+    def join(cls, parts: Iterable["Results"]) -> "Results":
+        """The rows of all parts, in order."""
+        parts = [part for part in parts if len(part)] or [cls()]
+        names = [column.name for column in fields(cls)]
+        return cls(**{name: np.concatenate([getattr(p, name) for p in parts]) for name in names})
+
+    def columns(self) -> dict[str, Array]:
+        """The columns of a results file. A histogram's are `f_0`, `f_1`, ..., `f_std_0`, ..."""
+        columns = {}
+        for name in (column.name for column in fields(self)):
+            values = getattr(self, name)
+            if values.ndim == 1:
+                columns[name] = values
+            else:
+                columns |= {f"{name}_{i}": column for i, column in enumerate(values.T)}
+        return columns
+
+    def to_array(self) -> Array:
+        """The columns as one structured NumPy array."""
+        columns = self.columns()
+        return np.asarray(np.rec.fromarrays(list(columns.values()), names=list(columns)))  # type: ignore[call-overload]
+
+
+@dataclass(frozen=True)
+class Flag:
+    """Something that is wrong with a burst: a fixed code for programs, and a line for people."""
+
+    code: str
+    message: str
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Measurement:
+    """What a burst's pilots showed. A device whose pilots were missing has NaN in its entries."""
+
+    #: `[device]`, true for the devices in the result.
+    heard: Array
+    #: `[device]`, arrival after the burst's `position`.
+    delay_samples: Array
+    #: `[device]`, carrier offset on top of the burst's `offset_hz`.
+    offset_hz: Array
+    #: `[device]`, energy per pair over the noise density, averaged over the antennas.
+    snr_db: Array
+    #: `[antenna, device, carrier]`, the gain from transmitted to received samples.
+    channel: Array
+    #: `[antenna, antenna]`, of noise and interference, over the power of a data cell.
+    noise_covariance: Array
+    #: How much longer the burst was, in the receiver's samples, than in the devices'.
+    clock_ppm: float
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Burst:
+    """The report on one burst, and its rows. A withheld burst has flags and no rows."""
+
+    #: Where the burst starts in the stream, in samples.
+    position: float
+    #: The carrier offset that the devices share.
+    offset_hz: float
+    #: None where the header could not be read.
+    number: int | None = None
+    flags: tuple[Flag, ...] = ()
+    measurement: Measurement | None = None
+    results: Results = field(default_factory=Results)
+    #: The predicted NMSE of f's and g's sums; None for a withheld burst.
+    nmse: tuple[float, float] | None = None
+    #: `[stream, row, width]`, the estimates of Σ (φ_k − centre_k), to judge a link before ψ.
+    _sums: Array | None = field(default=None, repr=False)
+
+    @property
+    def withheld(self) -> bool:
+        """Whether the receiver refused the burst."""
+        return self.nmse is None
+
+    def summary(self) -> dict[str, Any]:
+        """The report as plain values for JSON, without the channel."""
+        report: dict[str, Any] = {
+            "position": round(self.position, 2),
+            "offset_hz": round(self.offset_hz, 1),
+            "number": self.number,
+            "rows": len(self.results),
+            "withheld": self.withheld,
+            "nmse_db": self.nmse and np.round(to_db(self.nmse), 2).tolist(),
+            "flags": {flag.code: flag.message for flag in self.flags},
+        }
+        if (seen := self.measurement) is not None:
+            report["clock_ppm"] = round(seen.clock_ppm, 2)
+            report["devices"] = [
+                {"heard": bool(heard)}
+                | {
+                    name: round(float(getattr(seen, name)[k]), 2) if heard else None
+                    for name in ("snr_db", "delay_samples", "offset_hz")
+                }
+                for k, heard in enumerate(seen.heard)
+            ]
+        return report
