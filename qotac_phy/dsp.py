@@ -90,6 +90,13 @@ def interpolate(x: Array, positions: Array) -> Array:
     return np.vecdot(_sinc_table()[phase.astype(np.intp)], windows)
 
 
+def advance(x: Array, samples: float, margin: int) -> Array:
+    """`x[time]` between two margins of silence, and early by a fractional number of samples."""
+    size = 2 ** (len(x) + 2 * margin).bit_length()
+    ramp = phasor((samples - margin) * np.fft.fftfreq(size))
+    return np.fft.ifft(np.fft.fft(x, size) * ramp)[: len(x) + 2 * margin]
+
+
 def finite_runs(block: Block) -> list[Block]:
     """The stretches of a block that are free of NaN and infinity, less inner scraps."""
     with np.errstate(all="ignore"):

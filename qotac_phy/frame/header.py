@@ -3,6 +3,7 @@
 import binascii
 from dataclasses import dataclass
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 
@@ -37,10 +38,14 @@ def encode_word(layout: Layout, payload: int) -> Array:
     return np.unpackbits(np.frombuffer(word.to_bytes(6), np.uint8)).astype(bool)
 
 
-def decode_word(layout: Layout, word_bits: Array) -> int | None:
-    """The payload of 48 bits, or None if their CRC fails."""
-    mixed, crc = divmod(int.from_bytes(np.packbits(word_bits).tobytes()) ^ _scrambler(layout), 2**16)
-    return mixed * _UNMIX % 2**32 if crc == _crc(mixed) else None
+def decode_words(layout: Layout, word_bits: Array) -> Array:
+    """The payloads of words `[..., bit]`, and -1 for each whose CRC fails."""
+    words = (word_bits @ (1 << np.arange(WORD_BITS)[::-1])) ^ _scrambler(layout)
+    payloads = [
+        mixed * _UNMIX % 2**32 if crc == _crc(mixed) else -1
+        for mixed, crc in (divmod(word, 2**16) for word in np.ravel(words).tolist())
+    ]
+    return np.array(payloads, np.int64).reshape(np.shape(words))
 
 
 def burst_modulus(layout: Layout) -> int:
@@ -53,7 +58,8 @@ def pack_position(layout: Layout, number: int, count: int) -> int:
     return number % burst_modulus(layout) * (layout.profile.values_per_burst + 1) + count
 
 
-def unpack_position(layout: Layout, payload: int) -> tuple[int, int]:
+def unpack_position(layout: Layout, payload: Any) -> tuple[Any, Any]:
+    """The burst number and the count, of one payload or of an array of them."""
     return divmod(payload, layout.profile.values_per_burst + 1)
 
 

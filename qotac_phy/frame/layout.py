@@ -3,7 +3,7 @@
 import hashlib
 import json
 import math
-from functools import lru_cache
+from functools import cached_property, lru_cache
 
 import numpy as np
 
@@ -131,7 +131,7 @@ class Layout:
         """How far apart the earliest and the latest device may arrive."""
         return self.prefix - self.profile.max_echo_us * self.profile.sample_rate / 1e6
 
-    @property
+    @cached_property
     def max_offset_hz(self) -> float:
         """How far one device's carrier may lie from the others' mean.
 

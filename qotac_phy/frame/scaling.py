@@ -12,6 +12,7 @@ from ..theory import functions
 from ..theory.functions import Function
 
 _GRID = 4096
+_LINEAR = ("sum", "mean", "weighted_mean", "polynomial", "variance", "private_weighted_mean")
 _COUNTS = ("count_above", "majority", "histogram")
 # Their φ is far from uniform by design, so it is the readings that are taken as uniform.
 _UNIFORM_READINGS = (*_COUNTS, "variance", "max", "min")
@@ -111,6 +112,8 @@ class Scaling:
         total = np.clip(centred + self.centre[heard].sum(), low, high)
         with np.errstate(all="ignore"):
             value = self.function.psi(total, heard)
+            if self.stream.name in _LINEAR:
+                return value, std * self.function.psi(np.ones(1), heard)
             if self.stream.name in _COUNTS:
                 return value, self._miscount_std(total, std, value, heard)
             below, above = np.maximum(total - std, low), np.minimum(total + std, high)

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..channel.model import Channel
-from ..dsp import Array, Block, interpolate, to_db
+from ..dsp import Array, Block, advance, to_db
 from ..errors import require
 from ..frame.codec import codec_of
 from ..frame.layout import layout_of
@@ -90,8 +90,7 @@ class Devices:
             weight = 1 if precoding is None else precoding.weights[k]
             burst = transmitter.burst(*readings[k], number=number, weight=weight)
             if precoding is not None:
-                times = np.arange(-self._margin, len(burst) + self._margin)
-                burst = interpolate(burst, times + precoding.advances[k])
+                burst = advance(burst, precoding.advances[k], self._margin)
             sink.write(burst)
         return self.air.read()
 

@@ -36,19 +36,20 @@ class Link:
     noise_variance: Array
     #: `[burst, stream, device]`, the weights c of the wanted sums, each of unit length.
     select: Array
+    #: `[burst, group, carrier]`, 1 where a cell holds a reading, 0 for checks and padding.
+    used: Array
 
 
 @dataclass(frozen=True)
 class Combined:
-    """The first four are `[burst, stream, group, carrier]`."""
+    """The third axis of each array runs over the groups, or over parts of them."""
 
+    #: `[burst, stream, group, carrier]`
     sums: Array
     #: The error variance of the sums, if the symbols follow C.
     variance: Array
-    #: |v|², less what C leads one to expect.
-    excess_power: Array
-    #: (Σ v_k)² / K, less what C leads one to expect.
-    excess_common: Array
+    #: `[burst, stream, part, 2]`: (Σ v_k)² / K and |v|² over the used cells, less what C predicts.
+    excess: Array
     #: `[burst, 2K, sample, 2K]`, M in a few cells.
     response: Array
 
@@ -57,7 +58,13 @@ def _sampled(carriers: int, samples: int, shift: int = 0) -> Array:
     return ((2 * np.arange(samples) + 1) * carriers // (2 * samples) + 29 * shift) % carriers
 
 
-def _white(H: Array, y: Array, rotation: Array, noise: Array, select: Array) -> Combined:
+def _rail_energies(x: Array, mask: Array) -> Array:
+    """Σ Re² and Σ Im², `[burst, 2]`, of `[burst, row, group, carrier]` over the masked cells."""
+    squares = np.square(x.view(np.float32)).reshape(*x.shape[:2], -1, 2)
+    return (mask[:, None, None] @ squares).sum(axis=(1, 2))
+
+
+def _white(H: Array, y: Array, rotation: Array, noise: Array, select: Array, used: Array) -> Combined:
     """C = I, where the real combiners are the two parts of one complex combiner.
 
     H is `[burst, carrier, N, K]` and y `[burst, N, group, carrier]`. The rotation
@@ -78,11 +85,13 @@ def _white(H: Array, y: Array, rotation: Array, noise: Array, select: Array) -> 
     sums = (weights @ scores.view(np.float32).reshape(bursts, devices, -1)).view(np.complex64)
     sums = sums.reshape(bursts, 3, -1, carriers)
     turned = weights[:, :, None] * rotation.mT[:, None]
-    outer = (turned.conj()[..., :, None] * turned[..., None, :]).reshape(bursts, -1, devices**2)
-    flat = np.ascontiguousarray(response.transpose(0, 2, 3, 1)).reshape(bursts, -1, carriers)
-    explained = (outer @ flat).real.reshape(sums.shape)
-    trace = flat[:, :: devices + 1].real.sum(axis=1)[:, None, None]
-    squares = np.square(scores.view(np.float32)).sum(axis=1).view(np.complex64)
+    outer = (turned[..., :, None] * turned.conj()[..., None, :]).reshape(bursts, -1, devices**2)
+    flat = np.ascontiguousarray(response).view(np.float32).reshape(bursts, carriers, -1)
+    explained = (np.ascontiguousarray(outer).view(np.float32) @ flat.mT).reshape(sums.shape)
+    traces = np.ascontiguousarray(flat[..., :: 2 * devices + 2].mT)
+    mask = used.reshape(bursts, -1)
+    shared = _rail_energies(sums[:, 2:], mask) - np.vecdot(explained[:, 2].reshape(mask.shape), mask)[:, None]
+    whole = _rail_energies(scores, mask) - (traces @ used.mT).sum(axis=(1, 2))[:, None]
 
     middle = rotation[:, None, :, rotation.shape[2] // 2]
     sample = response[:, _sampled(carriers, _SAMPLED_CARRIERS)]
@@ -90,8 +99,7 @@ def _white(H: Array, y: Array, rotation: Array, noise: Array, select: Array) -> 
     return Combined(
         sums=np.stack([sums[:, 0].real, sums[:, 1].imag], axis=1),
         variance=1 - explained[:, :2],
-        excess_power=np.stack([squares.real, squares.imag], axis=1) - trace,
-        excess_common=np.stack([sums[:, 2].real, sums[:, 2].imag], axis=1) ** 2 - explained[:, 2:],
+        excess=np.stack([shared, whole], axis=-1)[:, :, None],
         response=real_channel(sample).swapaxes(1, 2),
     )
 
@@ -101,7 +109,7 @@ def stream_selectors(select: Array) -> Array:
     return (select[..., None] * np.eye(2, dtype=select.dtype)[:, None]).reshape(len(select), -1, 2)
 
 
-def _real(H_r: Array, y: Array, noise: Array, select: Array, C: Array, group: int) -> Combined:
+def _real(H_r: Array, y: Array, noise: Array, select: Array, used: Array, C: Array, group: int) -> Combined:
     """Any C, for one group: H_r is `[burst, carrier, 2N, 2K]` and y `[burst, carrier, N]`."""
     bursts, carriers, _, symbols = H_r.shape
     W = prior_weights(H_r, C, noise)
@@ -111,7 +119,8 @@ def _real(H_r: Array, y: Array, noise: Array, select: Array, C: Array, group: in
     probes = np.concatenate([C @ c, common], axis=-1)[:, None]
     sums = (scores @ probes)[:, :, 0]
     explained = np.vecdot(W @ probes, H_r @ probes, axis=-2)
-    excess = (scores[:, :, 0] ** 2 - np.vecdot(W, H_r, axis=-2)).reshape(bursts, carriers, 2, -1)
+    whole = (scores[:, :, 0] ** 2 - np.vecdot(W, H_r, axis=-2)).reshape(bursts, carriers, 2, -1)
+    shared = sums[..., 2:] ** 2 - explained[..., 2:]
     sample = _sampled(carriers, 1, group)
 
     def cells(x: Array) -> Array:
@@ -120,8 +129,7 @@ def _real(H_r: Array, y: Array, noise: Array, select: Array, C: Array, group: in
     return Combined(
         sums=cells(sums[..., :2]),
         variance=cells(np.vecdot(c, C @ c, axis=-2)[:, None] - explained[..., :2]),
-        excess_power=cells(excess.sum(axis=-1)),
-        excess_common=cells(sums[..., 2:] ** 2 - explained[..., 2:]),
+        excess=np.stack([(used @ x).mT for x in (shared, whole.sum(axis=-1))], axis=-1),
         response=(W[:, sample].mT @ H_r[:, sample]).swapaxes(1, 2),
     )
 
@@ -133,17 +141,19 @@ def combine(link: Link, amplitudes: Array, covariance: Array | None) -> Combined
     if covariance is None:
         H = H * np.float32(amplitudes[0])
         if repeats == 1:
-            return _white(H, link.received[:, :, :, 0], link.rotation[..., 0], noise, link.select)
+            y, rotation = link.received[:, :, :, 0], link.rotation[..., 0]
+            return _white(H, y, rotation, noise, link.select, link.used)
     parts = []
     for group in range(groups):
         virtual = spread_channel(H, link.rotation[:, None, :, group].mT)
         y = link.received[:, :, group].swapaxes(1, 2).reshape(bursts, -1, 1, carriers)
+        used = link.used[:, group : group + 1]
         if covariance is None:
             still = np.ones_like(link.rotation[:, :, :1, 0])
-            parts.append(_white(virtual, y, still, noise, link.select))
+            parts.append(_white(virtual, y, still, noise, link.select, used))
         else:
             H_r = real_channel(virtual) * amplitudes.repeat(H.shape[-1]).astype(np.float32)
-            parts.append(_real(H_r, y[:, :, 0].mT, noise, link.select, covariance, group))
+            parts.append(_real(H_r, y[:, :, 0].mT, noise, link.select, used, covariance, group))
     names = (field.name for field in fields(Combined))
     return Combined(*(np.concatenate([getattr(p, n) for p in parts], axis=2) for n in names))
 

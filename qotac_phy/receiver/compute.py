@@ -48,16 +48,16 @@ def _misalignment_deg(link: Link) -> Array:
     return np.degrees(np.sqrt(np.vecdot(c**2, np.angle(arrivals) ** 2)))
 
 
-def _solve(layout: Layout, link: Link, used: Array, streams: list[int]) -> list[Array]:
+def _solve(layout: Layout, link: Link, streams: list[int]) -> list[Array]:
     """Sums, variances and their three diagnostics for the streams in one part of the burst."""
     profile, devices = layout.profile, layout.devices
-    bursts = len(used)
+    bursts, cells = len(link.used), link.used.sum(axis=(1, 2))
     rho = profile.f.correlation, profile.g.correlation
     assumed = stated = prior_levels(devices, rho)
-    amplitudes, covariance, unit = training.stream_amplitudes(layout), None, 1.0
+    amplitudes, covariance = training.stream_amplitudes(layout), None
     if layout.parts == 2:
         # The conventional combiner is the white one, facing twice the power on I and none on Q.
-        amplitudes, unit = np.sqrt([0.5, 0.5]), 0.5
+        amplitudes = np.sqrt([0.5, 0.5])
         assumed, stated = np.ones(4), np.append(2 * stated.reshape(2, 2)[streams[0]], [0, 0])
     elif any(rho) or profile.power_split != 0.5:
         covariance = stream_covariance(devices, rho).astype(np.float32)
@@ -65,10 +65,12 @@ def _solve(layout: Layout, link: Link, used: Array, streams: list[int]) -> list[
     rails = slice(len(streams))
     for_checks, for_data = (
         factor[:, rails, None].astype(np.float32)
-        for factor in error_factors(combined, link.select, used, assumed, stated)
+        for factor in error_factors(combined, link.select, cells, assumed, stated)
     )
-    sums = combined.sums[:, rails].reshape(bursts, len(streams), -1) * unit**0.5
-    variance = np.maximum(combined.variance[:, rails], _SMALLEST_NMSE).reshape(sums.shape) * unit
+    sums = combined.sums[:, rails].reshape(bursts, len(streams), -1)
+    variance = np.maximum(combined.variance[:, rails], _SMALLEST_NMSE).reshape(sums.shape)
+    if layout.parts == 2:
+        sums, variance = sums * 0.5**0.5, variance * 0.5
 
     checks = layout.check_cells.ravel()
     sent = training.check_values(layout)[streams].reshape(len(streams), devices, -1)
@@ -93,7 +95,7 @@ def compute_sums(
     profile = layout.profile
     bursts, antennas, _, carriers = cells.shape
     weights = roll.weights * roll.heard
-    select = codec_of(profile).spreads / roll.gains * (weights != 0)[:, None]
+    select = codec_of(profile).spreads / roll.gains * roll.counted[:, None]
     norm = np.sqrt(np.vecdot(select, select))[..., None]
     select = (select / np.maximum(norm, 1e-300)).astype(np.float32)
     received = cells.reshape(bursts, antennas, *training.cover(layout).shape)
@@ -105,12 +107,13 @@ def compute_sums(
     rank = np.full(layout.groups * carriers, np.iinfo(np.int32).max, np.int32)
     rank[layout.value_cells] = np.arange(len(layout.value_cells))
     used = (rank < (counts * layout.width)[:, None]).astype(np.float32)
+    used = used.reshape(bursts, -1, carriers)
 
     parts = []
     for part, streams in enumerate([[0], [1]] if layout.parts == 2 else [[0, 1]]):
         wanted = select.take([streams[0], streams[-1]], axis=1)
-        link = Link(received[:, :, part], effective, rotation[:, :, part], noise, wanted)
-        parts.append(_solve(layout, link, used, streams))
+        link = Link(received[:, :, part], effective, rotation[:, :, part], noise, wanted, used)
+        parts.append(_solve(layout, link, streams))
     sums, variance, *diagnostics = (np.concatenate(x, axis=1) for x in zip(*parts, strict=True))
 
     heard = roll.heard.sum(axis=1)

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..dsp import Array
+from ..frame.header import unpack_position
 from ..frame.layout import Layout
 from ..results import Burst
 from . import flags, frontend
@@ -79,6 +80,8 @@ def _decode_ours(layout: Layout, batch: _Batch, fit: Array) -> list[Burst]:
     if again.any():
         batch, pilots = take(batch, again), take(pilots, again)
         samples = frontend.correct(batch.samples, pilots.faults)
+        if samples.shape[1] <= layout.devices:  # with an antenna to spare, a null does better
+            samples = frontend.cancel_tone(samples)
         sync = refine(layout, samples, batch.sync, pilots.noise.whitener)
         batch = _Batch(samples, sync, batch.origin)
         pilots = _read_pilots(layout, batch, pilots.noise.whitener)
@@ -108,7 +111,7 @@ def _read_payload(layout: Layout, batch: _Batch, pilots: _Pilots, fit: Array) ->
     channel = estimate_channel(layout, pilots.gains, noise)
     roll = call_roll(layout, whitened(layout.header_symbols), channel, phases)
     reporter = Reporter(layout, batch.origin, batch.sync)
-    counts = np.maximum(roll.payload, 0) % (layout.profile.values_per_burst + 1)
+    counts = unpack_position(layout, roll.payload)[1]
     sums = compute_sums(layout, whitened(layout.data_symbols), channel, phases, roll, counts)
     reports = reporter.report(channel, noise, phases, roll, sums)
     # Without a header, only a clean preamble tells a lost burst from a false alarm.

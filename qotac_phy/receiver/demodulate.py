@@ -66,3 +66,9 @@ def comb_cells(layout: Layout, cells: Array, blocks: int) -> Array:
     bursts, antennas, symbols, carriers = cells.shape
     index = layout.hops(symbols // blocks) * carriers + layout.tones
     return cells.reshape(bursts, antennas, blocks, -1).take(index, axis=-1)
+
+
+def on_combs(layout: Layout, channel: Array) -> Array:
+    """Each device's own tones `[burst, antenna, device, tone]` of `[..., device, carrier]`."""
+    index = np.arange(layout.devices)[:, None] * len(layout.carriers) + layout.tones
+    return channel.reshape(*channel.shape[:2], -1).take(index, axis=-1)

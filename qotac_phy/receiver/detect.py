@@ -12,9 +12,12 @@ from numpy.lib.stride_tricks import sliding_window_view
 from ..dsp import Array, energy, turns
 from ..frame.layout import PREAMBLE_SEGMENTS, Layout
 from ..frame.training import PREAMBLE_SIGNS
+from .frontend import remove_dc
 
 # Noise on one antenna passes this about once in 10⁶ samples; later stages reject those.
 _THRESHOLD = 0.2
+# All segments add alike to a preamble's match. A pilot symbol repeats too, but fills under half.
+_EVENNESS = 0.55
 _STEPS_PER_SEGMENT = 4
 _SPAN = PREAMBLE_SEGMENTS * _STEPS_PER_SEGMENT
 _PATTERN = PREAMBLE_SIGNS[1:] * PREAMBLE_SIGNS[:-1]
@@ -42,7 +45,7 @@ class Detector:
         self._step = layout.segment // _STEPS_PER_SEGMENT
         self._previous = np.zeros((antennas, layout.segment), np.complex64)
         self._products = np.zeros(3 * _SPAN, np.complex64)
-        self._energies = np.zeros(3 * _SPAN, np.float32)
+        self._energies = np.zeros(3 * PREAMBLE_SEGMENTS, np.float32)
         self._first_step = -3 * _SPAN
 
     @property
@@ -54,15 +57,20 @@ class Detector:
         """The candidates that the next blocks `[antenna, time]` settle."""
         products, energies = self._accumulate(samples)
         count = len(products) - _SPAN + 1
-        product_sums, energy_sums = _segment_sums(products), _segment_sums(energies)
-        match, total = np.zeros(count, np.complex64), energy_sums[:count].copy()
+        product_sums, match = _segment_sums(products), np.zeros(count, np.complex64)
         for i, sign in enumerate(_PATTERN, start=1):
-            segment = slice(i * _STEPS_PER_SEGMENT, i * _STEPS_PER_SEGMENT + count)
-            (np.add if sign > 0 else np.subtract)(match, product_sums[segment], out=match)
-            total += energy_sums[segment]
+            part = product_sums[i * _STEPS_PER_SEGMENT :][:count]
+            (np.add if sign > 0 else np.subtract)(match, part, out=match)
         size = np.abs(match)
-        passed = np.where(size > _THRESHOLD * total, size, 0)
-        peaks = _SPAN + np.flatnonzero(passed[_SPAN : len(products) - 2 * _SPAN])
+        total = np.convolve(energies, np.ones(PREAMBLE_SEGMENTS, np.float32), "valid")
+        peaks = np.flatnonzero(size > (_THRESHOLD * total).repeat(_STEPS_PER_SEGMENT)[:count])
+        peaks = peaks[(peaks > 0) & (peaks < count - 1)]
+        peaks = peaks[(size[peaks] >= size[peaks - 1]) & (size[peaks] >= size[peaks + 1])]
+        parts = product_sums[peaks[:, None] + np.arange(_STEPS_PER_SEGMENT, _SPAN, _STEPS_PER_SEGMENT)]
+        peaks = peaks[energy(parts / size[peaks, None]) * len(_PATTERN) * _EVENNESS < 1]
+        passed = np.zeros_like(size)
+        passed[peaks] = size[peaks]
+        peaks = peaks[(peaks >= _SPAN) & (peaks < len(products) - 2 * _SPAN)]
         nearby = sliding_window_view(passed, 2 * _SPAN + 1)[peaks - _SPAN]
         peaks = peaks[nearby.argmax(axis=1) == _SPAN]
         before, top, after = size[peaks - 1], size[peaks], size[peaks + 1]
@@ -71,21 +79,23 @@ class Detector:
         positions = (self._first_step + peaks + np.clip(apex, -0.5, 0.5)) * self._step
         offsets = turns(match[peaks]) / self._segment
         self._first_step += len(products) - 3 * _SPAN
-        self._products, self._energies = products[-3 * _SPAN :], energies[-3 * _SPAN :]
+        self._products = products[-len(self._products) :]
+        self._energies = energies[-len(self._energies) :]
         return list(map(Candidate, positions.tolist(), offsets.tolist()))
 
     def _accumulate(self, samples: Array) -> tuple[Array, Array]:
-        """Lagged products and energies per step, summed over the antennas, with DC removed."""
+        """Lagged products per step and energies per segment, summed over the antennas, with DC removed."""
         antennas, lag = len(samples), self._segment
-        blocks = samples.reshape(antennas, -1, self.block)
-        x = np.empty((antennas, lag + samples.shape[1]), np.complex64)
-        x[:, :lag] = self._previous
-        means = np.vecdot(np.full(self.block, 1 / self.block, np.complex64), blocks)
-        np.subtract(blocks, means[..., None], out=x[:, lag:].reshape(blocks.shape))
+        x = np.concatenate([self._previous, samples], axis=1)
+        remove_dc(x[:, lag:].reshape(antennas, -1, self.block))
         self._previous = x[:, -lag:].copy()
-        steps = x.reshape(antennas, -1, self._step)
-        earlier, later = steps[:, :-_STEPS_PER_SEGMENT], steps[:, _STEPS_PER_SEGMENT:]
+        lagged = x[:, :-lag].conj()
+        lagged *= x[:, lag:]
+        # Stacked by block, each sum is one BLAS call of a fixed shape.
+        steps = lagged.reshape(antennas, -1, self.block // self._step, self._step)
+        products = (steps @ np.ones(self._step, np.complex64)).sum(axis=0).ravel()
+        energies = energy(x[:, lag:].view(np.float32).reshape(antennas, -1, 2 * lag)).sum(axis=0)
         return (
-            np.concatenate([self._products, np.vecdot(earlier, later).sum(axis=0)]),
-            np.concatenate([self._energies, energy(later.view(np.float32)).sum(axis=0)]),
+            np.concatenate([self._products, products]),
+            np.concatenate([self._energies, energies]),
         )

@@ -97,6 +97,22 @@ def estimate_noise(layout: Layout, gains: Array, unexplained: Array) -> Noise:
     )
 
 
+def self_interfering(channel: ChannelEstimate, noise: Noise) -> Array:
+    """`[burst, device]`, true where a device drowns in noise that comes from its own direction.
+
+    That is how a device looks whose symbols spill out of the prefix.
+    """
+    antennas = channel.gains.shape[1]
+    drowned = noise.coloured[:, None] & (antennas * channel.snr < 10)
+    if not drowned.any():
+        return drowned
+    scale = np.einsum("bnn->bn", noise.covariance).real ** -0.5
+    correlation = noise.covariance * scale[:, :, None] * scale[:, None]
+    gains = channel.gains * scale[..., None, None]
+    along = np.vecdot(gains, mix_antennas(correlation, gains)).real.sum(axis=1)
+    return drowned & (along > 0.9 * antennas * energy(gains).sum(axis=1))
+
+
 def estimate_channel(layout: Layout, gains: Array, noise: Noise) -> ChannelEstimate:
     """The linear MMSE estimate on every carrier, from phase-aligned pilot gains."""
     basis = _basis(layout)

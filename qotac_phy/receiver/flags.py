@@ -1,11 +1,14 @@
 """Put into words what is wrong with a burst, and decide whether its rows may go out."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from ..dsp import Array, to_db
 from ..frame.layout import VERSION, Layout
-from ..results import Flag, Measurement
+from ..results import Flag
 from .compute import Sums
+from .header import Roll
 
 CUT = Flag("cut", "the burst is cut short by lost samples or the capture's end")
 CLIPPED = Flag("clipped", "the receiver clipped: lower its gain")
@@ -14,12 +17,10 @@ UNREADABLE = Flag("header", "a preamble was found, but what follows is too weak 
 OTHER_PROFILE = Flag("other_profile", "the burst was sent under another profile")
 OTHER_VERSION = Flag("other_version", f"the burst's frame format is not version {VERSION}")
 UNDEFINED = Flag("undefined", "the function has no value over the devices that were heard")
-_STRAY = Flag(
-    "collided", "data came from a transmitter without pilots: a collision, or two devices "
-    "with one number",
-)  # fmt: skip
 
 _NEAR_LIMIT = 0.85
+_STRAY_POWER = 3
+_SURPRISE = 4
 _STALE_DEG = 20
 # An error this large leaves a result little better than a guess from the prior.
 _USELESS_NMSE = 0.5
@@ -29,43 +30,53 @@ def _names(devices: Array) -> str:
     return "device " + ", ".join(map(str, np.flatnonzero(devices).tolist()))
 
 
-def device_flags(layout: Layout, seen: Measurement) -> list[Flag]:
-    """Devices that are missing, or that near the limits of delay and offset."""
-    flags = []
-    if not seen.heard.all():
-        missing = np.isnan(seen.snr_db)
-        if missing.any():
-            flags.append(Flag("silent", f"{_names(missing)} not heard: silent or out of step"))
-        if (muted := ~seen.heard & ~missing).any():
-            flags.append(Flag("cut_off", f"{_names(muted)} is under the precoder's cut-off"))
-    delays, offsets = seen.delay_samples[seen.heard], np.abs(seen.offset_hz)
-    spread, limit = np.ptp(delays) if len(delays) else 0, layout.max_delay_spread_samples
-    if spread > _NEAR_LIMIT * limit:
-        message = f"the devices arrive {spread:.1f} samples apart; the limit is {limit:.1f}"
-        flags.append(Flag("delay", message))
-    if (far := offsets > _NEAR_LIMIT * layout.max_offset_hz).any():
-        message = f"is {offsets[far].max():.0f} Hz off; the limit is {layout.max_offset_hz:.0f}"
-        flags.append(Flag("offset", f"{_names(far)} {message}"))
-    return flags
+def _where(condition: Array) -> list[int]:
+    """The bursts for which a condition, `[burst]` or `[burst, any]`, holds."""
+    return np.flatnonzero(condition if condition.ndim == 1 else condition.any(axis=1)).tolist()
 
 
-def sum_flags(sums: Sums, b: int) -> tuple[list[Flag], bool]:
-    """The flags on burst b's sums, and whether to withhold them."""
-    flags = []
-    nmse, checks, prior = (max(x[b].tolist()) for x in (sums.nmse, sums.check_factor, sums.prior_factor))
-    if stray := sums.stray[b] > 3:
-        flags.append(_STRAY)
-    elif any(sums.uneven[b].tolist()):
-        flags.append(Flag("collided", "part of the burst is hit by interference or a dropout"))
-    if checks > 4:
-        message = f"the check values are {to_db(checks):.0f} dB worse than the pilots predict"
-        flags.append(Flag("checks", message))
-    if prior > 4:
-        message = f"the readings are unlike the profile's prior, which costs {to_db(prior):.0f} dB"
-        flags.append(Flag("prior", message))
-    if sums.misalignment_deg[b] > _STALE_DEG:
+def device_flags(
+    layout: Layout, roll: Roll, astray: Array, delays: Array, offsets_hz: Array
+) -> Iterator[tuple[int, Flag]]:
+    """Devices that are missing, astray, or near a limit. The arrays are `[burst, device]`."""
+    for b in _where(astray):
+        yield b, Flag("out_of_step", f"{_names(astray[b])} seems out of step, and interferes")
+    for b in _where(~roll.heard):
+        yield b, Flag("silent", f"{_names(~roll.heard[b])} not heard: silent or out of step")
+    for b in _where(muted := roll.heard & ~roll.counted):
+        yield b, Flag("cut_off", f"{_names(muted[b])} is under the precoder's cut-off")
+    spread = np.fmax.reduce(delays, axis=1) - np.fmin.reduce(delays, axis=1)
+    limit = layout.max_delay_spread_samples
+    for b in _where(spread > _NEAR_LIMIT * limit):
+        message = f"the devices arrive {spread[b]:.1f} samples apart; the limit is {limit:.1f}"
+        yield b, Flag("delay", message)
+    distance, limit = np.abs(offsets_hz), layout.max_offset_hz
+    for b in _where(far := distance > _NEAR_LIMIT * limit):
+        message = f"is {np.nanmax(distance[b]):.0f} Hz off; the limit is {limit:.0f}"
+        yield b, Flag("offset", f"{_names(far[b])} {message}")
+
+
+def sum_flags(sums: Sums) -> Iterator[tuple[int, Flag]]:
+    """What the data themselves show."""
+    for b in _where(sums.stray > _STRAY_POWER):
+        message = "a collision, or two devices with one number"
+        yield b, Flag("collided", f"data came from a transmitter without pilots: {message}")
+    for b in _where(sums.uneven.any(axis=1) & (sums.stray <= _STRAY_POWER)):
+        yield b, Flag("collided", "part of the burst is hit by interference or a dropout")
+    for b in _where(sums.check_factor > _SURPRISE):
+        loss_db = to_db(sums.check_factor[b].max())
+        yield b, Flag("checks", f"the check values are {loss_db:.0f} dB worse than predicted")
+    for b in _where(sums.prior_factor > _SURPRISE):
+        loss_db = to_db(sums.prior_factor[b].max())
+        yield b, Flag("prior", f"the readings are unlike the prior, which costs {loss_db:.0f} dB")
+    for b in _where(sums.misalignment_deg > _STALE_DEG):
         message = f"the devices arrive {sums.misalignment_deg[b]:.0f}° out of phase"
-        flags.append(Flag("stale", f"the precoding weights are stale or not yet set: {message}"))
-    if nmse > _USELESS_NMSE:
-        flags.append(Flag("weak", f"the predicted NMSE is only {to_db(nmse):.1f} dB"))
-    return flags, bool(stray or (checks > 4 and nmse > _USELESS_NMSE) or not np.isfinite(nmse))
+        yield b, Flag("stale", f"the precoding weights are stale or not yet set: {message}")
+    for b in _where(sums.nmse > _USELESS_NMSE):
+        yield b, Flag("weak", f"the predicted NMSE is only {to_db(sums.nmse[b].max()):.1f} dB")
+
+
+def untrustworthy(sums: Sums) -> Array:
+    """`[burst]`, true where no error bar would do the sums justice."""
+    failed = (sums.check_factor > _SURPRISE) & (sums.nmse > _USELESS_NMSE)
+    return (sums.stray > _STRAY_POWER) | failed.any(axis=1)

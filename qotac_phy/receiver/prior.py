@@ -27,12 +27,12 @@ def _modes(devices: int) -> tuple[Array, Array]:
 
 
 def error_factors(
-    combined: Combined, select: Array, used: Array, assumed: Array, stated: Array
+    combined: Combined, select: Array, cells: Array, assumed: Array, stated: Array
 ) -> tuple[Array, Array]:
     """What `combined.variance` must be multiplied by, `[burst, stream]`.
 
     The first factor is for symbols at the `stated` levels, and the second for the levels that
-    the `used` cells `[burst, cell]` show. `assumed` are the levels that the combiner took.
+    each burst's readings, `cells` many, show. `assumed` are the levels that the combiner took.
     """
     bursts, _, devices = select.shape
     basis, level_of = _modes(devices)
@@ -44,19 +44,21 @@ def error_factors(
     variance = -np.vecdot(shaped, leak, axis=-2).mean(axis=1)
     variance = np.maximum(variance, sensitivity @ assumed + 1e-9)
 
-    information = level_of.T @ (M**2).mean(axis=1) @ level_of * used.sum(axis=1)[:, None, None]
-    whole, shared = (
-        np.vecdot(excess.reshape(bursts, 2, -1), used[:, None])
-        for excess in (combined.excess_power, combined.excess_common)
-    )
+    information = level_of.T @ (M**2).mean(axis=1) @ level_of * cells[:, None, None]
+    shared, whole = np.moveaxis(combined.excess.sum(axis=2), -1, 0)
     surprise = np.stack([shared, whole - shared], axis=-1).reshape(bursts, 4)
     surprise = surprise - information @ (stated - assumed)
     # Where the antennas cannot tell the levels apart, they stay near the stated ones.
     stiffness = 2 / np.where(stated > 0, np.tile([devices**2, 1.0], 2), 1e-12)
-    change = np.linalg.solve(information + np.diag(stiffness), surprise[..., None])[..., 0]
-    measured = np.maximum(stated + change, 0)
+    identity = np.broadcast_to(np.eye(4), information.shape)
+    gain = np.linalg.solve(information + np.diag(stiffness), identity)
+    change = np.maximum((gain @ surprise[..., None])[..., 0], -stated)
 
-    def factor(levels: Array) -> Array:
-        return np.maximum(1 + np.vecdot(sensitivity, levels - assumed) / variance, 1e-6)
-
-    return factor(stated), factor(measured[:, None])
+    slope = sensitivity / variance[..., None]
+    as_stated = np.maximum(1 + slope @ (stated - assumed), 1e-6)
+    shift = np.vecdot(slope, change[:, None])
+    doubt = 2 * np.vecdot(slope @ gain @ information, slope @ gain)
+    # A shift that chance explains is dropped, and none may promise less than its own doubt.
+    shift *= np.maximum(0, 1 - 4 * doubt / np.maximum(shift**2, 1e-30))
+    least = np.clip(2 * np.sqrt(np.abs(doubt)), 1e-6, as_stated)
+    return as_stated, np.maximum(as_stated + shift, least)

@@ -1,6 +1,9 @@
 """Turn a batch's arrays into one `Burst` each, with its rows in the functions' units."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import chain
+from typing import Any
 
 import numpy as np
 
@@ -11,9 +14,10 @@ from ..frame.layout import Layout
 from ..results import Burst, Flag, Measurement, Results
 from ..transmitter.burst import sample_scale
 from . import flags
+from .batch import take
 from .compute import Sums
-from .demodulate import Sync
-from .estimate import ChannelEstimate, Noise
+from .demodulate import Sync, on_combs
+from .estimate import ChannelEstimate, Noise, self_interfering
 from .header import Roll
 from .synchronise import device_delays
 
@@ -37,51 +41,95 @@ class Reporter:
         first, last = sync.locate(layout, np.array([0, layout.burst_samples])).T
         self._positions = (origin.start + first).tolist()
         self._offsets_hz = (sync.offset * layout.profile.sample_rate).tolist()
-        self._cut = (last - layout.prefix > origin.valid_samples).tolist()
+        self._cut = last - layout.prefix > origin.valid_samples
 
-    def _capture_flags(self, b: int) -> list[Flag]:
-        return [flags.CLIPPED] * int(self._origin.clipped[b]) + [flags.SWAPPED] * int(
-            self._origin.swapped[b]
-        )
+    def _capture_flags(self) -> Iterator[tuple[int, Flag]]:
+        origin = self._origin
+        for found, flag in ((origin.clipped, flags.CLIPPED), (origin.swapped, flags.SWAPPED)):
+            yield from ((b, flag) for b in np.flatnonzero(found).tolist())
 
     def refused(self, b: int, flag: Flag) -> Burst:
         """The report on a burst whose header gave nothing."""
         if self._cut[b] and flag not in (flags.OTHER_PROFILE, flags.OTHER_VERSION):
             flag = flags.CUT
-        reasons = (flag, *self._capture_flags(b))
+        reasons = (flag, *(other for at, other in self._capture_flags() if at == b))
         return Burst(position=self._positions[b], offset_hz=self._offsets_hz[b], flags=reasons)
 
     def report(
         self, channel: ChannelEstimate, noise: Noise, phases: Array, roll: Roll, sums: Sums
     ) -> list[Burst]:
         """The reports on bursts that went through every stage."""
-        measurements = self._measurements(channel, noise, phases, roll)
-        values = self._post_process(sums, roll)
-        return [
-            self.refused(b, roll.refusal[b])
-            if payload < 0
-            else self._burst(b, payload, measurements[b], sums, values[b])
-            for b, payload in enumerate(roll.payload.tolist())
-        ]
+        layout = self._layout
+        numbers, counts = unpack_position(layout, roll.payload)
+        delays, offsets_hz, measurements = self._measure(channel, noise, phases, roll)
+        values = _post_process(layout, sums, roll)
+        astray = self_interfering(channel, noise) & (channel.significance > 10)
+        withheld = self._cut | (flags.untrustworthy(sums) & (counts > 0))
+        reasons: list[list[Flag]] = [[flags.CUT] if cut else [] for cut in self._cut.tolist()]
+        for b, flag in chain(
+            ((b, flag) for b, flag in flags.sum_flags(sums) if counts[b] and not self._cut[b]),
+            self._capture_flags(),
+            flags.device_flags(layout, roll, astray, delays, offsets_hz),
+        ):
+            reasons[b].append(flag)
+        flagged = [any(flag is not flags.SWAPPED for flag in found) for found in reasons]
+        rows = layout.profile.values_per_burst
+        index = numbers[:, None] * rows + np.arange(rows)
+        labels = np.stack([numbers, roll.counted.sum(axis=1), flagged], axis=1)
+        labels = np.broadcast_to(labels[..., None], (*labels.shape, rows))
+        cells = sums.values.reshape(len(index), 2, rows, layout.width)
 
-    def _measurements(
+        bursts, nmse = [], sums.nmse.tolist()
+        for b, (number, count) in enumerate(zip(numbers.tolist(), counts.tolist(), strict=True)):
+            if number < 0:
+                bursts.append(self.refused(b, roll.refusal[b]))
+                continue
+            delivery: dict[str, Any] = {}
+            if b not in values:
+                reasons[b].append(flags.UNDEFINED)
+            elif not withheld[b]:
+                f, g, f_std, g_std = (column[:count] for column in values[b])
+                burst, devices, marks = labels[b, :, :count]
+                results = Results(
+                    index=index[b, :count],
+                    burst=burst,
+                    f=f,
+                    g=g,
+                    f_std=f_std,
+                    g_std=g_std,
+                    devices=devices,
+                    flagged=marks,
+                )
+                delivery = {"results": results, "nmse": tuple(nmse[b]), "_sums": cells[b, :, :count]}
+            bursts.append(
+                Burst(
+                    position=self._positions[b],
+                    offset_hz=self._offsets_hz[b],
+                    number=number,
+                    flags=tuple(reasons[b]),
+                    measurement=measurements[b],
+                    **delivery,
+                )
+            )
+        return bursts
+
+    def _measure(
         self, channel: ChannelEstimate, noise: Noise, phases: Array, roll: Roll
-    ) -> list[Measurement]:
-        layout, heard = self._layout, roll.heard & (roll.weights != 0)
-        index = np.arange(layout.devices)[:, None] * len(layout.carriers) + layout.tones
-        on_combs = channel.whitened.reshape(*channel.whitened.shape[:2], -1).take(index, axis=-1)
+    ) -> tuple[Array, Array, list[Measurement]]:
+        """The devices' delays and offsets `[burst, device]`, and each burst's measurement."""
+        layout, heard = self._layout, roll.counted
         duration = (layout.symbols - 1) * layout.symbol_samples / layout.profile.sample_rate
         delays, offsets, snr_db = (
             np.where(roll.heard, x.astype(float), np.nan)
             for x in (
-                device_delays(layout, on_combs)[0],
+                device_delays(layout, on_combs(layout, channel.whitened))[0],
                 (phases[..., -1] - phases[..., 0]) / duration,
                 to_db(channel.snr * layout.symbol_samples / layout.size),
             )
         )
         scale = (self._origin.rms / np.float32(layout.size * sample_scale(layout)))[:, None, None]
         gains, covariance = channel.gains * scale[..., None], noise.covariance * scale**2
-        return [
+        measurements = [
             Measurement(
                 heard=heard[b],
                 delay_samples=delays[b],
@@ -93,62 +141,21 @@ class Reporter:
             )
             for b, clock_ppm in enumerate((self._sync.clock * 1e6).tolist())
         ]
+        return delays, offsets, measurements
 
-    def _post_process(self, sums: Sums, roll: Roll) -> dict[int, tuple[Array, ...]]:
-        """Each burst's (f, g, f_std, g_std). Bursts that heard the same devices go together."""
-        heard = roll.heard & (roll.weights != 0)
-        alike: dict[bytes, list[int]] = {}
-        for b in np.flatnonzero(roll.payload >= 0).tolist():
-            alike.setdefault(heard[b].tobytes(), []).append(b)
-        codec, values = codec_of(self._layout.profile), {}
-        for members in alike.values():
-            shape = (len(members), 2, -1, codec.width)
-            total, std = (x[members].reshape(shape).swapaxes(0, 1) for x in (sums.values, sums.stds))
-            decoded = codec.decode(total, std, np.flatnonzero(heard[members[0]]))
-            values |= dict(zip(members, zip(*decoded, strict=True), strict=True))
-        return values
 
-    def _burst(
-        self, b: int, payload: int, seen: Measurement, sums: Sums, values: tuple[Array, ...]
-    ) -> Burst:
-        layout = self._layout
-        number, count = unpack_position(layout, payload)
-        devices = int(np.count_nonzero(seen.heard))
-        reasons, withhold = ([flags.CUT], True) if self._cut[b] else flags.sum_flags(sums, b)
-        if not count and not withhold:
-            reasons = []
-        reasons += self._capture_flags(b) + flags.device_flags(layout, seen)
-        f, g, f_std, g_std = (column[:count] for column in values)
-        if not devices or not np.isfinite(f.sum() + g.sum() + f_std.sum() + g_std.sum()):
-            withhold = True
-            reasons.append(flags.UNDEFINED)
-        position, offset_hz = self._positions[b], self._offsets_hz[b]
-        if withhold:
-            return Burst(
-                position=position,
-                offset_hz=offset_hz,
-                number=number,
-                flags=tuple(reasons),
-                measurement=seen,
-            )
-        first = number * layout.profile.values_per_burst
-        results = Results(
-            index=np.arange(first, first + count),
-            burst=np.full(count, number),
-            f=f,
-            g=g,
-            f_std=f_std,
-            g_std=g_std,
-            devices=np.full(count, devices),
-            flagged=np.full(count, int(any(flag is not flags.SWAPPED for flag in reasons))),
-        )
-        return Burst(
-            position=position,
-            offset_hz=offset_hz,
-            number=number,
-            flags=tuple(reasons),
-            measurement=seen,
-            results=results,
-            nmse=tuple(sums.nmse[b].tolist()),
-            _sums=sums.values[b].reshape(2, -1, layout.width)[:, :count],
-        )
+def _post_process(layout: Layout, sums: Sums, roll: Roll) -> dict[int, list[Array]]:
+    """(f, g, f_std, g_std) of each burst where they are finite, in groups of the same devices."""
+    counted = roll.counted
+    alike: dict[bytes, list[int]] = {}
+    for b in np.flatnonzero((roll.payload >= 0) & counted.any(axis=1)).tolist():
+        alike.setdefault(counted[b].tobytes(), []).append(b)
+    codec, values = codec_of(layout.profile), {}
+    for members in alike.values():
+        chosen = np.isin(np.arange(len(counted)), members, kind="table")
+        shape = (len(members), 2, -1, codec.width)
+        total, std = (take(x, chosen).reshape(shape).swapaxes(0, 1) for x in (sums.values, sums.stds))
+        columns = codec.decode(total, std, np.flatnonzero(counted[members[0]]))
+        finite = np.all([np.isfinite(x).reshape(len(x), -1).all(axis=1) for x in columns], axis=0)
+        values |= {b: row for b, good, *row in zip(members, finite, *columns, strict=True) if good}
+    return values
