@@ -2,6 +2,7 @@
 
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
+from contextlib import ExitStack
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,6 +12,9 @@ from numpy.typing import ArrayLike
 from ..channel.model import Channel
 from ..dsp import Array, Block, advance, to_db
 from ..errors import require
+from ..files.output import check_outputs
+from ..files.recording import Recording, new_recording, recording_paths
+from ..files.text import StrPath
 from ..frame.codec import codec_of
 from ..frame.layout import layout_of
 from ..profile import Profile
@@ -109,6 +113,13 @@ class _Run:
         self.reports: list[Burst] = []
         self.bounds: list[Array] = []
         self.soundings = 0
+        self.recording: Recording | None = None
+
+    def _send(self, readings: Array, number: int, precoding: Precoding | None = None) -> Block:
+        block = self._devices.send(readings, number, precoding)
+        if self.recording is not None:
+            self.recording.write(block, self._profile.center_frequency)
+        return block
 
     def send_all(self, bursts: Iterable[Array]) -> None:
         held: list[Array] = []
@@ -120,7 +131,7 @@ class _Run:
             if self._precoded:
                 self.reports += self._send_precoded(readings, number)
                 continue
-            held.append(self._devices.send(readings, number).samples)
+            held.append(self._send(readings, number).samples)
             if len(held) * held[0].size > BATCH_SAMPLES:
                 self.reports += self._receiver.feed(np.concatenate(held, axis=1))
                 held = []
@@ -144,7 +155,7 @@ class _Run:
 
     def _send_precoded(self, readings: Array, number: int) -> list[Burst]:
         precoding = self._feedback.current
-        block = self._devices.send(readings, number, precoding)
+        block = self._send(readings, number, precoding)
         reports = self._receiver.feed(block.samples, block.position) + self._receiver.finish()
         self._in_flight.append((precoding, reports))
         if len(self._in_flight) >= self._channel.feedback_delay_bursts:
@@ -162,11 +173,13 @@ def simulate(
     seed: int = 0,
     f: ArrayLike | None = None,
     g: ArrayLike | None = None,
+    record: StrPath | None = None,
     progress: Callable[[int, int], None] | None = None,
 ) -> Simulation:
     """Send readings `f` and `g`, each `[device, row]`, or else `bursts` bursts of made-up ones.
 
-    `progress(done, total)` is called as the bursts go out.
+    `record` saves the antennas' samples as SigMF. `progress(done, total)` is called as the
+    bursts go out.
     """
     channel = channel or Channel()
     require(f is not None or g is None, "g is given without f")
@@ -187,7 +200,13 @@ def simulate(
             if progress:
                 progress(number + 1, count)
 
-    run.send_all(in_turn())
+    with ExitStack() as stack:
+        if record is not None:
+            check_outputs(recording_paths(record))
+            description = f"Simulated, not recorded from a radio: seed {seed}, {channel.snr_db:g} dB."
+            recording = new_recording(record, profile.sample_rate, profile, description)
+            run.recording = stack.enter_context(recording)
+        run.send_all(in_turn())
     delivered = {burst.number: burst for burst in run.reports if len(burst.results)}
     nmse, truths = [], []
     for number, sent in enumerate(map(readings, range(count))):

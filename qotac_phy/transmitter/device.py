@@ -1,7 +1,5 @@
 """One device's transmitter."""
 
-from collections.abc import Iterator
-
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -47,14 +45,6 @@ class Transmitter:
             scale = Scale.unpack(words[1])
             values, weight = values * np.array(scale.gains)[:, None], scale.weight
         return build_burst(self._layout, self.device, values, words, weight)
-
-    def bursts(self, f: ArrayLike, g: ArrayLike | None = None) -> Iterator[Array]:
-        """Bursts 0, 1, ... for any number of pairs, each with the short silence that follows it."""
-        readings, step = self._codec.readings(f, g), self.profile.values_per_burst
-        return (
-            with_pause(self.profile, self.burst(*readings[:, first : first + step], number=number))
-            for number, first in enumerate(range(0, readings.shape[1], step))
-        )
 
     def _gains(self, values: Array) -> tuple[float, float]:
         if not (self.profile.autoscale and values.size):

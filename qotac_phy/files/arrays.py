@@ -1,0 +1,49 @@
+"""Arrays in NumPy's and MATLAB's files."""
+
+from pathlib import Path
+
+import numpy as np
+
+from ..dsp import Array
+from ..errors import InputError, require
+from .text import StrPath, reading
+
+
+def map_npy(path: StrPath) -> Array:
+    """A `.npy` file's array, left on disk. Call it inside `reading`."""
+    require(Path(path).stat().st_size, "is empty")
+    try:
+        return np.lib.format.open_memmap(path, mode="r")
+    except Exception as error:  # a damaged header fails in many ways inside NumPy's parser
+        raise InputError(f"not a whole .npy array of numbers: {error!s:.80}") from None
+
+
+def _mat_array(path: StrPath) -> Array:
+    import scipy.io
+
+    with Path(path).open("rb") as stream:
+        try:
+            variables = scipy.io.loadmat(stream)
+        except Exception as error:  # as in `map_npy`
+            raise InputError(f"not a MATLAB file of version 7 or older: {error!s:.80}") from None
+    names = [name for name in variables if not name.startswith("__")]
+    require("H" in names or len(names) == 1, f"holds {names!s:.80}; name the channels H")
+    return np.asarray(variables["H" if "H" in names else names[0]])
+
+
+def load_matrices(path: StrPath, draws_last: bool = False) -> Array:
+    """Measured channels as `[draw, antenna, device]`, from `.npy` or `.mat`."""
+    with reading(path):
+        array = _mat_array(path) if Path(path).suffix.lower() == ".mat" else np.array(map_npy(path))
+        require(
+            array.ndim in (2, 3) and array.size and array.dtype.kind in "iufc",
+            f"must hold numbers as [draw, antenna, device], not {array.dtype} {array.shape}",
+        )
+        if array.ndim == 2:
+            return array[None]
+        array = np.moveaxis(array, -1, 0) if draws_last else array
+        require(
+            array.shape[2] <= 4 * max(array.shape[:2]),
+            f"{array.shape} looks like [antenna, device, draw]; give --draws-last",
+        )
+        return array

@@ -1,0 +1,50 @@
+"""Write files so that no input is replaced, and no failed run destroys an earlier result."""
+
+import itertools
+import os
+import secrets
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from ..errors import require
+from .text import StrPath
+
+
+def _same(a: Path, b: Path) -> bool:
+    return a.samefile(b) if a.exists() and b.exists() else a.resolve() == b.resolve()
+
+
+def check_outputs(
+    outputs: Iterable[StrPath | None], inputs: Iterable[StrPath | None] = ()
+) -> None:
+    """Refuse, before any work is done, an output that is an input or cannot be written."""
+    taken = [(Path(path), "an input") for path in inputs if path is not None]
+    for path in (Path(path) for path in outputs if path is not None):
+        require(not path.is_dir(), f"{path}: is a folder")
+        require(path.parent.is_dir(), f"{path}: its folder does not exist")
+        for other, role in taken:
+            require(not _same(path, other), f"{path}: is also {role}; choose another name")
+        taken.append((path, "another output"))
+
+
+def unused_name(path: Path, tag: str) -> Path:
+    """`results.csv` as `results.TAG.csv`, numbered if that exists too."""
+    names = (f"{path.stem}.{tag}{n or ''}{path.suffix}" for n in itertools.count())
+    return next(path.with_name(name) for name in names if not path.with_name(name).exists())
+
+
+@contextmanager
+def replacing(path: StrPath) -> Iterator[Path]:
+    """A scratch name that becomes `path` if the block succeeds and has written to it."""
+    if Path(path).exists() and not Path(path).is_file():  # a pipe or a device
+        yield Path(path)
+        return
+    target = Path(path).resolve()
+    scratch = target.with_name(f".{secrets.token_hex(4)}.{target.name[-100:]}")
+    try:
+        yield scratch
+        if scratch.exists():
+            os.replace(scratch, target)
+    finally:
+        scratch.unlink(missing_ok=True)

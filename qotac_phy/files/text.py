@@ -1,0 +1,80 @@
+"""Text files as people save them, and TOML."""
+
+import codecs
+import io
+import re
+import tomllib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from os import PathLike
+from pathlib import Path
+from typing import IO, Any
+
+from ..errors import InputError, require
+from ..settings import located
+
+StrPath = str | PathLike[str]
+
+MAX_TOML_BYTES = 2**20
+
+
+@contextmanager
+def reading(path: StrPath) -> Iterator[None]:
+    """Name the file in any error that reading it raises."""
+    with located(path):
+        try:
+            yield
+        except OSError as error:
+            raise InputError(error.strerror or str(error)) from None
+
+
+def _encoding(head: bytes) -> str:
+    if head.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        return "utf-32"
+    if head.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        return "utf-16"
+    # Without a mark, UTF-16 shows in the zero byte of each ASCII character.
+    even, odd = head[::2].count(0), head[1::2].count(0)
+    if max(even, odd) > len(head) / 4:
+        return "utf-16-be" if even > odd else "utf-16-le"
+    return "utf-8-sig"
+
+
+def as_text(stream: IO[bytes]) -> IO[str]:
+    """Decode a stream as it comes, with any line ending.
+
+    Numbers and keys are ASCII in every code page, so other bytes are simply replaced.
+    """
+    buffered: Any = stream if hasattr(stream, "peek") else io.BufferedReader(stream)  # type: ignore[type-var]
+    return io.TextIOWrapper(buffered, _encoding(buffered.peek(256)[:256]), errors="replace")
+
+
+def read_text(stream: IO[bytes], limit: int) -> str:
+    """A whole stream of at most `limit` bytes."""
+    data = stream.read(limit + 1)
+    require(len(data) <= limit, f"is larger than the limit of {limit // 2**20} MB")
+    text = as_text(io.BytesIO(data)).read().lstrip("\ufeff").rstrip("\x1a\0")
+    require(text.strip(), "is empty")
+    return text
+
+
+def load_toml(path: StrPath) -> dict[str, Any]:
+    """A TOML file's tables. Call it inside `reading`."""
+    with Path(path).open("rb") as stream:
+        text = read_text(stream, MAX_TOML_BYTES)
+    # What word processors put in place of spaces, quotes and minus signs.
+    text = text.translate(str.maketrans("\u00a0\u201c\u201d\u2212", ' ""-'))
+    try:
+        return tomllib.loads(text)
+    except (ValueError, RecursionError) as error:
+        line = re.search(r"line (\d+)", str(error))
+        quoted = f": {text.split(chr(10))[int(line[1]) - 1].strip()!r:.60}" if line else ""
+        raise InputError(f"not valid TOML: {error}{quoted}") from None
+
+
+def parse_value(text: str) -> Any:
+    """A value from the command line: as TOML reads it, or else as a string."""
+    try:
+        return tomllib.loads(f"value = {text}")["value"]
+    except ValueError:
+        return text.strip()

@@ -1,0 +1,108 @@
+"""Send one device's readings to a file or a radio."""
+
+import logging
+from collections.abc import Iterable, Iterator
+
+from numpy.typing import ArrayLike
+
+from ..dsp import Array, Block
+from ..errors import RadioError, require
+from ..files.output import check_outputs
+from ..files.recording import new_recording, recording_paths
+from ..files.text import StrPath
+from ..frame.codec import codec_of
+from ..frame.layout import layout_of
+from ..profile import Profile
+from ..radio.base import RadioSettings
+from ..radio.connect import is_radio, open_sink
+from ..transmitter.device import Transmitter, with_pause
+
+log = logging.getLogger(__name__)
+
+
+def _batches(transmitter: Transmitter, readings: Iterable[Array]) -> Iterator[Iterator[Array]]:
+    """The bursts of each array of readings, numbered on from the array before."""
+    first, step = 0, transmitter.profile.values_per_burst
+
+    def bursts(batch: Array, first: int) -> Iterator[Array]:
+        for number, row in enumerate(range(0, batch.shape[1], step), start=first):
+            yield transmitter.burst(*batch[:, row : row + step], number=number)
+
+    for batch in readings:
+        yield bursts(batch, first)
+        first += -(-batch.shape[1] // step)
+
+
+def _to_file(transmitter: Transmitter, readings: Iterable[Array], path: StrPath) -> int:
+    profile, count = transmitter.profile, 0
+    check_outputs(recording_paths(path))
+    description = f"What device {transmitter.device} transmits; it has passed no channel."
+    with new_recording(path, profile.sample_rate, profile, description) as recording:
+        for batch in _batches(transmitter, readings):
+            for burst in batch:
+                start = recording.length
+                block = Block(with_pause(profile, burst)[None], start)
+                recording.write(block, profile.center_frequency)
+                recording.annotate(start, len(burst), f"burst {count}")
+                count += 1
+    return count
+
+
+def _to_radio(
+    transmitter: Transmitter, readings: Iterable[Array], radio: RadioSettings, at_s: float | None
+) -> int:
+    profile, count = transmitter.profile, 0
+    # A timed burst gets a tail of zeros, so timed bursts leave room between them.
+    period_ns = 2 * layout_of(profile).period_samples * 1e9 / profile.sample_rate
+    with open_sink(radio, profile) as sink:
+        if at_s is not None and at_s * 1e9 <= (now_ns := sink.time_ns()):
+            raise RadioError(f"{radio.radio}: its time is {now_ns / 1e9:.3f} s, already past {at_s:g}")
+        for batch in _batches(transmitter, readings):
+            for burst in batch:
+                if at_s is None:
+                    sink.write(with_pause(profile, burst))
+                else:
+                    sink.write_at(burst, round(at_s * 1e9) + round(count * period_ns))
+                count += 1
+            sink.drain()
+        if sink.slips:
+            log.warning("%s: ran dry or was late %d times, which breaks bursts", radio.radio, sink.slips)
+    return count
+
+
+def transmit_batches(
+    transmitter: Transmitter,
+    readings: Iterable[Array],
+    to: StrPath | RadioSettings,
+    at_s: float | None,
+) -> int:
+    """`transmit`, for arrays `[stream, row]` that may still be on their way."""
+    if isinstance(to, str) and is_radio(to):
+        to = RadioSettings(radio=to)
+    if isinstance(to, RadioSettings):
+        require(at_s is None or 0 <= at_s < 9e9, f"{at_s} is not a hardware time in seconds")
+        return _to_radio(transmitter, readings, to, at_s)
+    require(
+        str(to).endswith((".sigmf-meta", ".sigmf-data")),
+        f"{to}: the target must be NAME.sigmf-meta, pluto:URI or soapy:ARGS",
+    )
+    require(at_s is None, "a start time applies only to a radio")
+    return _to_file(transmitter, readings, to)
+
+
+def transmit(
+    profile: Profile,
+    device: int,
+    f: ArrayLike,
+    g: ArrayLike | None = None,
+    *,
+    to: StrPath | RadioSettings,
+    at_s: float | None = None,
+) -> int:
+    """Send readings to `NAME.sigmf-meta` or a radio, and return the number of bursts.
+
+    `at_s` is the radio's hardware time for the first burst.
+    """
+    transmitter, readings = Transmitter(profile, device), codec_of(profile).readings(f, g)
+    require(readings.size, "there are no readings")
+    return transmit_batches(transmitter, [readings], to, at_s)

@@ -1,0 +1,70 @@
+"""Read a radio on a thread of its own, so that reading never waits for decoding."""
+
+import queue
+import threading
+
+import numpy as np
+
+from ..dsp import Block
+from .base import Source
+
+# Over all antennas: 256 MB, or 8 s of two channels at 2 MS/s.
+_BACKLOG_SAMPLES = 2**25
+_MERGE_SAMPLES = 2**19
+
+
+class ReadAhead(Source):
+    """Takes over a source. If its backlog fills, whole blocks are dropped and counted as lost."""
+
+    def __init__(self, source: Source, backlog_samples: int = _BACKLOG_SAMPLES) -> None:
+        self._source, self._backlog = source, backlog_samples
+        self.antennas = source.antennas
+        self._queue: queue.SimpleQueue[Block | Exception] = queue.SimpleQueue()
+        self._next: Block | Exception | None = None
+        self._stop = threading.Event()
+        self._thread = threading.Thread(target=self._run, name="qotac-reader", daemon=True)
+        self._thread.start()
+
+    def _run(self) -> None:
+        source, drops, dropped, dropping = self._source, 0, 0, False
+        try:
+            while not self._stop.is_set():
+                block = source.read()
+                full = self._queue.qsize() * block.samples.size >= self._backlog
+                drops += full and not dropping
+                dropped += full * block.samples.shape[1]
+                dropping = full
+                self.overflows = source.overflows + drops
+                self.lost_samples = source.lost_samples + dropped
+                self.origin_ns = source.origin_ns
+                if not full:
+                    self._queue.put(block)
+        except Exception as error:  # raised by `read`, after the blocks that came before it
+            self._queue.put(error)
+        finally:
+            source.close()
+
+    def read(self) -> Block:
+        """All that has come since the last read, up to a gap, so that a backlog goes in batches."""
+        first, self._next = self._next or self._queue.get(), None
+        if isinstance(first, Exception):
+            self._next = first
+            raise first
+        blocks = [first]
+        while not self._queue.empty() and len(blocks) * first.samples.size < _MERGE_SAMPLES:
+            item = self._queue.get()
+            if isinstance(item, Exception) or item.position != blocks[-1].end:
+                self._next = item
+                break
+            blocks.append(item)
+        return Block(np.concatenate([block.samples for block in blocks], axis=1), first.position)
+
+    def time_ns(self) -> int:
+        return self._source.time_ns()
+
+    def set_time_at_next_pulse(self, time_ns: int) -> None:
+        self._source.set_time_at_next_pulse(time_ns)
+
+    def close(self) -> None:
+        self._stop.set()
+        self._thread.join()
