@@ -40,7 +40,10 @@ class Liquid:
         lib.ofdmflexframegen_write.restype = c_int
         no_code = lib.liquid_getopt_str2fec(b"none")
         properties = _Properties(
-            lib.liquid_getopt_str2crc(b"crc32"), no_code, no_code, lib.liquid_getopt_str2mod(b"qpsk")
+            lib.liquid_getopt_str2crc(b"crc32"),
+            no_code,
+            no_code,
+            lib.liquid_getopt_str2mod(b"qpsk"),
         )
         self._generator = c_void_p(
             lib.ofdmflexframegen_create(CARRIERS, PREFIX, TAPER, None, ctypes.byref(properties))

@@ -181,7 +181,9 @@ class Profile:
     def _check_per_device(self, stream: Stream) -> None:
         if stream.weights is not None:
             count = len(stream.weights)
-            require(count == self.devices, f"weights has {count} entries for {self.devices} devices")
+            require(
+                count == self.devices, f"weights has {count} entries for {self.devices} devices"
+            )
         rows = [isinstance(row, tuple) and len(row) > 0 for row in stream.coefficients or ()]
         if any(rows) or () in (stream.coefficients or ()):
             require(

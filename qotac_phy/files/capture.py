@@ -3,7 +3,7 @@
 import logging
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from os import PathLike
 from pathlib import Path
 
@@ -66,6 +66,15 @@ class Capture:
         with reading(f"{self.name}: {PROFILE_KEY}"):
             return None if tables is None else checked_profile(tables)
 
+    def _regrouped(self, channels: int) -> "Capture | None":
+        """The same bytes as another number of interleaved channels, if they are one plain run."""
+        (track, *others), (segment, *later) = self._tracks, self._tracks[0].segments
+        if others or later or channels == self.antennas:
+            return None
+        length = segment.count * track.channels // channels
+        track = replace(track, channels=channels, segments=(replace(segment, count=length),))
+        return replace(self, antennas=channels, length=length, _tracks=[track])
+
     def blocks(self) -> Iterator[tuple[Block, float | None]]:
         """The samples in order, each block with the frequency that it was tuned to."""
         step = _BLOCK_SAMPLES // self.antennas
@@ -78,12 +87,16 @@ class Capture:
                     samples = np.empty((self.antennas, count), np.complex64)
                     parts = [
                         track.read(stream, segment, first - segment.position, count)
-                        for track, stream, segment in zip(self._tracks, streams, segments, strict=True)
+                        for track, stream, segment in zip(
+                            self._tracks, streams, segments, strict=True
+                        )
                     ]
                     yield Block(np.concatenate(parts, out=samples), first), frequency
 
 
-def _tracks(path: Path, datatype: str | None, channels: int | None, check_hash: bool) -> list[Track]:
+def _tracks(
+    path: Path, datatype: str | None, channels: int | None, check_hash: bool
+) -> list[Track]:
     bare_data = datatype is not None and path.suffix == ".sigmf-data"
     tracks = None if bare_data else sigmf_tracks(path, check_hash)
     if tracks is None:
@@ -100,7 +113,9 @@ def _tracks(path: Path, datatype: str | None, channels: int | None, check_hash: 
 
 def _check_whole(track: Track, check_hash: bool) -> None:
     if track.cut:
-        log.warning("%s: is cut short, in mid-sample or mid-segment; reading what is whole", track.name)
+        log.warning(
+            "%s: is cut short, in mid-sample or mid-segment; reading what is whole", track.name
+        )
     elif check_hash:
         with reading(track.name):
             require(
@@ -133,7 +148,9 @@ def open_capture(
     with reading(names[0]):
         antennas = sum(track.channels for track in tracks)
         require_within("the number of antennas", antennas, 1, MAX_ANTENNAS)
-        rates = {sample_rate} if sample_rate is not None else {t.sample_rate for t in tracks} - {None}
+        rates = (
+            {sample_rate} if sample_rate is not None else {t.sample_rate for t in tracks} - {None}
+        )
         require(len(rates) < 2, f"the antennas' files disagree on the sample rate: {rates}")
         rate = rates.pop() if rates else None
         if rate is not None:

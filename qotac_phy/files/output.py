@@ -15,9 +15,7 @@ def _same(a: Path, b: Path) -> bool:
     return a.samefile(b) if a.exists() and b.exists() else a.resolve() == b.resolve()
 
 
-def check_outputs(
-    outputs: Iterable[StrPath | None], inputs: Iterable[StrPath | None] = ()
-) -> None:
+def check_outputs(outputs: Iterable[StrPath | None], inputs: Iterable[StrPath | None] = ()) -> None:
     """Refuse, before any work is done, an output that is an input or cannot be written."""
     taken = [(Path(path), "an input") for path in inputs if path is not None]
     for path in (Path(path) for path in outputs if path is not None):

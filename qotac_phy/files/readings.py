@@ -75,7 +75,9 @@ def _bare_numbers(line: str, needed: int) -> _Header | None:
     return None
 
 
-def _data_rows(text: IO[str], wanted: list[str], needed: int, pipe: bool) -> tuple[str, Iterator[_Row]]:
+def _data_rows(
+    text: IO[str], wanted: list[str], needed: int, pipe: bool
+) -> tuple[str, Iterator[_Row]]:
     """The delimiter, and the wanted cells of each row under the header."""
     lines, first = _lines(text), ""
     for number, line in enumerate(itertools.islice(lines, _TITLE_LINES), start=1):
@@ -115,7 +117,9 @@ def _numbers(rows: list[_Row], decimal: str) -> Array:
                 values[j, i] = to_number(cell, decimal)
             except ValueError:
                 cause = f"= {cell!r:.40} is not a number with {decimal!r} as its decimal mark"
-                raise InputError(f"line {line}: {'fg'[j]} {cause if cell else 'is empty'}") from None
+                raise InputError(
+                    f"line {line}: {'fg'[j]} {cause if cell else 'is empty'}"
+                ) from None
     return values
 
 

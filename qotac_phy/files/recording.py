@@ -31,7 +31,9 @@ def recording_paths(path: StrPath | None) -> tuple[Path, ...]:
 class Recording:
     """Samples go to disk as they come. A jump in position starts a new capture segment."""
 
-    def __init__(self, data: IO[bytes], sample_rate: float, profile: Profile | None, description: str | None) -> None:
+    def __init__(
+        self, data: IO[bytes], sample_rate: float, profile: Profile | None, description: str | None
+    ) -> None:
         self._data, self._hash = data, hashlib.sha512()
         self._global: dict[str, Any] = {
             "core:datatype": "cf32_le",
@@ -41,7 +43,10 @@ class Recording:
         if description:
             self._global["core:description"] = description
         if profile is not None:
-            self._global |= {"core:extensions": [_EXTENSION], PROFILE_KEY: profile_to_tables(profile)}
+            self._global |= {
+                "core:extensions": [_EXTENSION],
+                PROFILE_KEY: profile_to_tables(profile),
+            }
         self._captures: list[dict[str, Any]] = []
         self._annotations: list[dict[str, Any]] = []
         self._expected: tuple[int, float | None] | None = None
@@ -110,7 +115,9 @@ def live_recording(path: StrPath, profile: Profile, antennas: int) -> Iterator[R
     with data.open("xb") as stream:
         recording = Recording(stream, profile.sample_rate, profile, None)
         try:
-            recording.write(Block(np.zeros((antennas, 0), np.complex64), 0), profile.center_frequency)
+            recording.write(
+                Block(np.zeros((antennas, 0), np.complex64), 0), profile.center_frequency
+            )
             recording.write_metadata(meta, whole=False)
             yield recording
         finally:

@@ -71,7 +71,9 @@ def _document(store: Store, name: str) -> dict[str, Any]:
         raise InputError(f"the metadata are not valid JSON: {error}") from None
 
 
-def _segments(info: _Global, captures: list[_Capture], size: int, step: int) -> tuple[list[Segment], bool]:
+def _segments(
+    info: _Global, captures: list[_Capture], size: int, step: int
+) -> tuple[list[Segment], bool]:
     """The captures' byte ranges, and whether the data end before they should."""
     starts = [capture.sample_start for capture in captures]
     require(starts == sorted(starts), "the captures are not in the order of core:sample_start")
@@ -94,7 +96,9 @@ def _segments(info: _Global, captures: list[_Capture], size: int, step: int) -> 
         count = count if following is None or short else following - start
         segments.append(Segment(offset, max(count, 0), start + shift, capture.frequency))
         if short or count < 0:
-            require(len(segments) > 1 or count > 0, "the metadata describe more bytes than there are")
+            require(
+                len(segments) > 1 or count > 0, "the metadata describe more bytes than there are"
+            )
             return segments, True
     return segments, bool(rest)
 
@@ -134,7 +138,9 @@ def _collection(store: Store, name: str, check_hash: bool) -> list[Track]:
     require_within("the number of streams", len(entries), 1, MAX_ANTENNAS)
     tracks = []
     for entry in entries:
-        pair = dict(zip(("name", "hash"), entry, strict=False)) if isinstance(entry, list) else entry
+        pair = (
+            dict(zip(("name", "hash"), entry, strict=False)) if isinstance(entry, list) else entry
+        )
         stream = _convert(pair, _Stream, "core:streams")
         base = Path(stream.name).name.removesuffix(META)
         stems = [posixpath.join(posixpath.dirname(name), *parts) for parts in ([base], [base] * 2)]
@@ -163,7 +169,9 @@ def _archive(path: Path, check_hash: bool) -> list[Track]:
 def sigmf_tracks(path: Path, check_hash: bool) -> list[Track] | None:
     """The tracks behind any of a recording's names or its bare stem; None if it is not SigMF."""
     if not path.is_file():
-        named = (path.parent / (path.name + suffix) for suffix in (META, COLLECTION, *ARCHIVES, DATA))
+        named = (
+            path.parent / (path.name + suffix) for suffix in (META, COLLECTION, *ARCHIVES, DATA)
+        )
         path = next((candidate for candidate in named if candidate.is_file()), path)
     folder = Folder(path.parent)
     if path.name.endswith(ARCHIVES):

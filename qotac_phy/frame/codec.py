@@ -94,7 +94,9 @@ class Codec:
     def encode(self, readings: Array, device: int) -> Array:
         """The unit-variance values `[stream, row, width]` of readings `[stream, row]`."""
         values = np.zeros((2, readings.shape[1], self.width))
-        for out, scaling, given in zip(values, self.scalings, self.arguments(readings), strict=True):
+        for out, scaling, given in zip(
+            values, self.scalings, self.arguments(readings), strict=True
+        ):
             mapped = scaling.encode(given, device)
             out[:, : mapped.shape[1]] = mapped
         bad = np.flatnonzero(~np.isfinite(values).all(axis=(0, 2)))

@@ -75,7 +75,9 @@ class Layout:
         #: Runs of groups: the conventional scheme sends f and then g.
         self.parts = 2 if profile.scheme == "conventional" else 1
         cells = profile.values_per_burst * self.width
-        self.groups = max(_ceil_div(cells, count - count // 12), _ceil_div(cells + count // 2, count))
+        self.groups = max(
+            _ceil_div(cells, count - count // 12), _ceil_div(cells + count // 2, count)
+        )
         checks = count - _ceil_div(cells, self.groups)
         group = np.arange(self.groups)[:, None]
         #: Flat indices into `[group, carrier]` of the check values, `[group, check]`.

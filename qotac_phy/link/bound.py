@@ -1,9 +1,12 @@
 """The ideal model of a profile: the true channel, perfect synchronisation and no waveform."""
 
 import logging
+from collections.abc import Sequence
 
 import numpy as np
 
+from ..channel.fading import Paths
+from ..channel.model import Channel
 from ..dsp import Array, from_db
 from ..frame.codec import codec_of
 from ..frame.layout import layout_of
@@ -13,12 +16,8 @@ from ..theory import combiners, precoders
 
 log = logging.getLogger(__name__)
 
-
-def band(profile: Profile) -> Array:
-    """Frequencies, in turns per sample, over which a bound is averaged."""
-    layout = layout_of(profile)
-    step = len(layout.carriers) // 32
-    return layout.carriers[step // 2 :: step] / layout.size
+_BAND_POINTS = 32
+_BATCH_ELEMENTS = 2**18
 
 
 def design_weights(profile: Profile, H: Array, noise_variance: float, c: Array) -> Array:
@@ -57,10 +56,34 @@ def ideal_nmse(profile: Profile, H: Array, snr_db: float) -> Array:
             error = combiners.error_variance(u, H_r, C, c, variance)
         else:
             u = combiners.real_vector(combiners.conventional_combiner(H, variance, c[..., own]))
-            error = combiners.error_variance(u, H_r[..., :devices], C[own, own], c[..., own], variance)
+            error = combiners.error_variance(
+                u, H_r[..., :devices], C[own, own], c[..., own], variance
+            )
         signal = np.vecdot(c @ C, c)
         nmse.append(np.divide(error, signal, out=np.ones_like(error), where=signal > 0))
     return np.stack(nmse, axis=-1)
+
+
+def channel_bound(profile: Profile, channel: Channel, draws: Sequence[Paths]) -> Array:
+    """The bound `[draw, stream]`, averaged over the band where the channel is not flat.
+
+    A device's delay counts as part of its channel. A precoder is taken at the band's centre.
+    """
+    layout = layout_of(profile)
+    flat = profile.precoding != "none" or not (channel.echo_us or np.any(channel.delay_us))
+    step = len(layout.carriers) // _BAND_POINTS
+    frequencies = np.zeros(1) if flat else layout.carriers[step // 2 :: step] / layout.size
+    size = (
+        len(frequencies)
+        * (channel.antennas * profile.spreading + profile.devices)
+        * profile.devices
+    )
+    batch = 1 + _BATCH_ELEMENTS // size
+    responses = (
+        np.stack([paths.response(frequencies) for paths in draws[first : first + batch]])
+        for first in range(0, len(draws), batch)
+    )
+    return np.concatenate([ideal_nmse(profile, H, channel.snr_db).mean(axis=1) for H in responses])
 
 
 def shortage(profile: Profile, antennas: int) -> str | None:

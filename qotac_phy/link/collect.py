@@ -33,6 +33,20 @@ class Reception:
     #: How many bursts had each flag, and the first message under it, by the flag's code.
     flags: Counter[str] = field(default_factory=Counter)
     messages: dict[str, str] = field(default_factory=dict)
+    _last_number: int | None = None
+
+    def count(self, burst: Burst) -> None:
+        """Add a burst to the counts."""
+        self.bursts_withheld += burst.withheld
+        if burst.number is not None and len(burst.results):
+            self.bursts_received += 1
+            self.rows += len(burst.results)
+            if self._last_number is not None:
+                self.bursts_missing += max(burst.number - self._last_number - 1, 0)
+            self._last_number = burst.number
+        for flag in burst.flags:
+            self.flags[flag.code] += 1
+            self.messages.setdefault(flag.code, flag.message)
 
     @property
     def results(self) -> Results:
@@ -57,11 +71,11 @@ class Collector:
     def __init__(self, writer: ResultsWriter | None, reports: Path | None) -> None:
         self.reception = Reception()
         self._writer, self._reports = writer, reports
-        self._last_number: int | None = None
 
     def add(self, bursts: list[Burst]) -> None:
         for burst in bursts:
-            self._count(burst)
+            self.reception.count(burst)
+            self._warn(burst)
         if self._writer is None:
             self.reception.bursts += bursts
         elif bursts:
@@ -70,18 +84,10 @@ class Collector:
             with self._reports.open("a", encoding="utf-8") as stream:
                 stream.writelines(json.dumps(burst.summary()) + "\n" for burst in bursts)
 
-    def _count(self, burst: Burst) -> None:
+    def _warn(self, burst: Burst) -> None:
         tally = self.reception
-        tally.bursts_withheld += burst.withheld
-        if burst.number is not None and len(burst.results):
-            tally.bursts_received += 1
-            tally.rows += len(burst.results)
-            if self._last_number is not None:
-                tally.bursts_missing += max(burst.number - self._last_number - 1, 0)
-            self._last_number = burst.number
         for flag in burst.flags:
-            tally.flags[flag.code] += 1
-            new = tally.messages.setdefault(flag.code, flag.message) != flag.message
+            new = tally.messages[flag.code] != flag.message
             if tally.flags[flag.code] <= (_WARNINGS_PER_FLAG if new else 1):
                 name = f"at sample {burst.position:.0f}" if burst.number is None else burst.number
                 log.warning("burst %s%s: %s", name, " withheld" * burst.withheld, flag.message)
@@ -105,7 +111,9 @@ def _live_name(out: Path) -> Iterator[Path]:
 
 
 @contextmanager
-def collecting(out: StrPath | None, reports: StrPath | None, live: bool = False) -> Iterator[Collector]:
+def collecting(
+    out: StrPath | None, reports: StrPath | None, live: bool = False
+) -> Iterator[Collector]:
     """A collector whose rows go to `out`, and whose burst reports go to `reports` as JSON lines."""
     with ExitStack() as stack:
 

@@ -66,4 +66,6 @@ class Feedback:
                 )
             self.fallen_back = stale
         advances = sent.advances + np.where(present, delays - delays[present].mean(), 0)
-        self.current = Precoding(np.ones(len(fresh)) if self.fallen_back else fresh, advances, fresh)
+        self.current = Precoding(
+            np.ones(len(fresh)) if self.fallen_back else fresh, advances, fresh
+        )

@@ -22,14 +22,18 @@ from .interrupt import stop_requests
 log = logging.getLogger(__name__)
 
 
-def check_live_outputs(out: StrPath | None, reports: StrPath | None, record: StrPath | None) -> None:
+def check_live_outputs(
+    out: StrPath | None, reports: StrPath | None, record: StrPath | None
+) -> None:
     check_outputs([out, reports, *recording_paths(record)])
     for path in recording_paths(record):
         require(not path.exists(), f"{path}: exists, and a live recording never replaces another")
 
 
 @contextmanager
-def recorder(record: StrPath | None, profile: Profile, antennas: int) -> Iterator[Callable[[Block], None]]:
+def recorder(
+    record: StrPath | None, profile: Profile, antennas: int
+) -> Iterator[Callable[[Block], None]]:
     """What to call with each block: it records it, if there is a file to record to."""
     if record is None:
         yield lambda block: None

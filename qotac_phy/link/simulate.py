@@ -23,7 +23,7 @@ from ..receiver.stream import BATCH_SAMPLES, Receiver
 from ..results import Burst, Results
 from ..settings import located, require_within
 from ..transmitter.device import Transmitter
-from .bound import band, ideal_nmse, warn_of_shortage
+from .bound import channel_bound, warn_of_shortage
 from .feedback import Feedback, Precoding
 from .score import burst_nmse, true_values
 from .synthetic import draw_readings
@@ -68,7 +68,9 @@ def split_readings(profile: Profile, f: ArrayLike, g: ArrayLike | None) -> list[
     given: Any = f, [None] * profile.devices if g is None else g
     for name, values in zip("fg", given, strict=True):
         count = len(values) if np.iterable(values) else 0  # type: ignore[arg-type]
-        require(count == profile.devices, f"{name} needs a row for each of {profile.devices} devices")
+        require(
+            count == profile.devices, f"{name} needs a row for each of {profile.devices} devices"
+        )
     checked = []
     for device, pair in enumerate(zip(*given, strict=True)):
         with located(f"device {device}"):
@@ -77,6 +79,11 @@ def split_readings(profile: Profile, f: ArrayLike, g: ArrayLike | None) -> list[
     require(checked[0].size, "there are no readings")
     step = profile.values_per_burst
     return np.split(np.stack(checked), range(step, checked[0].shape[1], step), axis=-1)
+
+
+def coherence_bursts(profile: Profile, channel: Channel) -> int:
+    """Bursts of data per draw of the channel."""
+    return channel.coherence_bursts or (1 if profile.precoding == "none" else _PRECODED_COHERENCE)
 
 
 class Devices:
@@ -90,7 +97,9 @@ class Devices:
 
     def send(self, readings: Array, number: int, precoding: Precoding | None = None) -> Block:
         """One burst of readings `[device, stream, row]` from every device at once."""
-        for k, (transmitter, sink) in enumerate(zip(self._transmitters, self.air.sinks, strict=True)):
+        for k, (transmitter, sink) in enumerate(
+            zip(self._transmitters, self.air.sinks, strict=True)
+        ):
             weight = 1 if precoding is None else precoding.weights[k]
             burst = transmitter.burst(*readings[k], number=number, weight=weight)
             if precoding is not None:
@@ -106,7 +115,7 @@ class _Run:
         self._profile, self._channel = profile, channel
         self._devices = Devices(profile, channel, seed)
         self._precoded = profile.precoding != "none"
-        self._coherence = channel.coherence_bursts or (_PRECODED_COHERENCE if self._precoded else 1)
+        self._coherence = coherence_bursts(profile, channel)
         self._receiver = Receiver(profile)
         self._feedback = Feedback(profile)
         self._in_flight: deque[tuple[Precoding, list[Burst]]] = deque()
@@ -143,9 +152,7 @@ class _Run:
         air, channel = self._devices.air, self._channel
         if number:
             air.redraw()
-        flat = self._precoded or not (channel.echo_us or np.any(channel.delay_us))
-        H = air.response(np.zeros(1) if flat else band(self._profile))
-        self.bounds.append(ideal_nmse(self._profile, H, channel.snr_db).mean(axis=0))
+        self.bounds.append(channel_bound(self._profile, channel, [air._paths])[0])
         if self._precoded:
             self._feedback = Feedback(self._profile)
             self._in_flight.clear()
@@ -203,7 +210,9 @@ def simulate(
     with ExitStack() as stack:
         if record is not None:
             check_outputs(recording_paths(record))
-            description = f"Simulated, not recorded from a radio: seed {seed}, {channel.snr_db:g} dB."
+            description = (
+                f"Simulated, not recorded from a radio: seed {seed}, {channel.snr_db:g} dB."
+            )
             recording = new_recording(record, profile.sample_rate, profile, description)
             run.recording = stack.enter_context(recording)
         run.send_all(in_turn())

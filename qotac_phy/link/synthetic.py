@@ -10,9 +10,7 @@ from ..frame.codec import codec_of
 from ..frame.scaling import Scaling, typical_readings
 from ..profile import Profile, Stream
 
-DEMO_PROFILE = Profile(
-    devices=4, f=Stream("mean", (-10, 50)), g=Stream("geometric_mean", (0.5, 2))
-)
+DEMO_PROFILE = Profile(devices=4, f=Stream("mean", (-10, 50)), g=Stream("geometric_mean", (0.5, 2)))
 
 
 def _quantiles(stream: Stream, scaling: Scaling, device: int) -> Array:

@@ -56,7 +56,9 @@ def _to_radio(
     period_ns = 2 * layout_of(profile).period_samples * 1e9 / profile.sample_rate
     with open_sink(radio, profile) as sink:
         if at_s is not None and at_s * 1e9 <= (now_ns := sink.time_ns()):
-            raise RadioError(f"{radio.radio}: its time is {now_ns / 1e9:.3f} s, already past {at_s:g}")
+            raise RadioError(
+                f"{radio.radio}: its time is {now_ns / 1e9:.3f} s, already past {at_s:g}"
+            )
         for batch in _batches(transmitter, readings):
             for burst in batch:
                 if at_s is None:
@@ -66,7 +68,9 @@ def _to_radio(
                 count += 1
             sink.drain()
         if sink.slips:
-            log.warning("%s: ran dry or was late %d times, which breaks bursts", radio.radio, sink.slips)
+            log.warning(
+                "%s: ran dry or was late %d times, which breaks bursts", radio.radio, sink.slips
+            )
     return count
 
 

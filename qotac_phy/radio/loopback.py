@@ -40,6 +40,7 @@ class Loopback(Source):
         self._layout = layout_of(profile)
         self._fading, self._noise, self._rest = np.random.default_rng([seed, 1]).spawn(3)
         self._position = self._draws = 0
+        # The truth: for judging a receiver, and never for its use.
         self._paths = self._draw()
 
     def _draw(self) -> Paths:
@@ -52,13 +53,6 @@ class Loopback(Source):
     def redraw(self) -> None:
         """Move on to the next independent channel."""
         self._paths = self._draw()
-
-    def response(self, frequencies: Array) -> Array:
-        """The true channel `[frequency, antenna, device]`, for judging a receiver.
-
-        Frequencies are in turns per sample.
-        """
-        return self._paths.response(frequencies)
 
     def _take_written(self) -> Array:
         written = [np.concatenate([np.zeros(0, np.complex64), *s.pending]) for s in self._sinks]

@@ -51,7 +51,9 @@ class _Soapy:
         )
         self._api = load_driver()
         self._side = self._api.SOAPY_SDR_RX if receive else self._api.SOAPY_SDR_TX
-        with self._driver("not found; check the cable, the arguments and that its module is installed"):
+        with self._driver(
+            "not found; check the cable, the arguments and that its module is installed"
+        ):
             self._device = self._api.Device(args)
         try:
             with self._driver("refuses a setting") as device:
@@ -85,13 +87,17 @@ class _Soapy:
         if value in offered or not offered:
             getattr(self._device, f"set{setting}")(*where, value)
         if getattr(self._device, f"get{setting}")(*where) != value:
-            raise RadioError(f"{self._name}: does not take {value!r} as {setting}; it offers {offered}")
+            raise RadioError(
+                f"{self._name}: does not take {value!r} as {setting}; it offers {offered}"
+            )
 
     def _configure(self, channel: int, settings: RadioSettings, profile: Profile) -> None:
         device, where = self._device, (self._side, channel)
         device.setSampleRate(*where, profile.sample_rate)
         device.setFrequency(*where, profile.center_frequency)
-        confirm_tuning(self._name, profile, device.getSampleRate(*where), device.getFrequency(*where))
+        confirm_tuning(
+            self._name, profile, device.getSampleRate(*where), device.getFrequency(*where)
+        )
         self._choose("Antenna", settings.antenna, *where)
         if device.hasGainMode(*where):
             device.setGainMode(*where, False)  # AGC would change the gain inside a burst
@@ -153,7 +159,9 @@ class SoapySource(_Soapy, Source):
                 self._carried = piece
                 break
             pieces.append(piece)
-        return Block(np.concatenate([piece.samples for piece in pieces], axis=1), pieces[0].position)
+        return Block(
+            np.concatenate([piece.samples for piece in pieces], axis=1), pieces[0].position
+        )
 
     def _read_some(self, count: int) -> Block:
         # The binding ignores strides, so each channel gets a contiguous row.
@@ -161,7 +169,9 @@ class SoapySource(_Soapy, Source):
         overflowed, deadline = False, time.monotonic() + _PATIENCE_S
         while True:
             with self._driver("stopped delivering samples") as device:
-                status = device.readStream(self._stream, list(samples), count, timeoutUs=_TIMEOUT_US)
+                status = device.readStream(
+                    self._stream, list(samples), count, timeoutUs=_TIMEOUT_US
+                )
             if status.ret > 0:
                 break
             overflowed |= status.ret == api.SOAPY_SDR_OVERFLOW

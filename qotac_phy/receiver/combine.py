@@ -64,7 +64,9 @@ def _rail_energies(x: Array, mask: Array) -> Array:
     return (mask[:, None, None] @ squares).sum(axis=(1, 2))
 
 
-def _white(H: Array, y: Array, rotation: Array, noise: Array, select: Array, used: Array) -> Combined:
+def _white(
+    H: Array, y: Array, rotation: Array, noise: Array, select: Array, used: Array
+) -> Combined:
     """C = I, where the real combiners are the two parts of one complex combiner.
 
     H is `[burst, carrier, N, K]` and y `[burst, N, group, carrier]`. The rotation
@@ -90,7 +92,10 @@ def _white(H: Array, y: Array, rotation: Array, noise: Array, select: Array, use
     explained = (np.ascontiguousarray(outer).view(np.float32) @ flat.mT).reshape(sums.shape)
     traces = np.ascontiguousarray(flat[..., :: 2 * devices + 2].mT)
     mask = used.reshape(bursts, -1)
-    shared = _rail_energies(sums[:, 2:], mask) - np.vecdot(explained[:, 2].reshape(mask.shape), mask)[:, None]
+    shared = (
+        _rail_energies(sums[:, 2:], mask)
+        - np.vecdot(explained[:, 2].reshape(mask.shape), mask)[:, None]
+    )
     whole = _rail_energies(scores, mask) - (traces @ used.mT).sum(axis=(1, 2))[:, None]
 
     middle = rotation[:, None, :, rotation.shape[2] // 2]
@@ -109,7 +114,9 @@ def stream_selectors(select: Array) -> Array:
     return (select[..., None] * np.eye(2, dtype=select.dtype)[:, None]).reshape(len(select), -1, 2)
 
 
-def _real(H_r: Array, y: Array, noise: Array, select: Array, used: Array, C: Array, group: int) -> Combined:
+def _real(
+    H_r: Array, y: Array, noise: Array, select: Array, used: Array, C: Array, group: int
+) -> Combined:
     """Any C, for one group: H_r is `[burst, carrier, 2N, 2K]` and y `[burst, carrier, N]`."""
     bursts, carriers, _, symbols = H_r.shape
     W = prior_weights(H_r, C, noise)

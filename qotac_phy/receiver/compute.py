@@ -128,5 +128,7 @@ def compute_sums(
         variance.mean(axis=-1) / signal,
         *diagnostics,
         stray=stray,
-        misalignment_deg=np.zeros(bursts) if profile.precoding == "none" else _misalignment_deg(link),
+        misalignment_deg=np.zeros(bursts)
+        if profile.precoding == "none"
+        else _misalignment_deg(link),
     )

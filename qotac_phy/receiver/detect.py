@@ -66,7 +66,9 @@ class Detector:
         peaks = np.flatnonzero(size > (_THRESHOLD * total).repeat(_STEPS_PER_SEGMENT)[:count])
         peaks = peaks[(peaks > 0) & (peaks < count - 1)]
         peaks = peaks[(size[peaks] >= size[peaks - 1]) & (size[peaks] >= size[peaks + 1])]
-        parts = product_sums[peaks[:, None] + np.arange(_STEPS_PER_SEGMENT, _SPAN, _STEPS_PER_SEGMENT)]
+        parts = product_sums[
+            peaks[:, None] + np.arange(_STEPS_PER_SEGMENT, _SPAN, _STEPS_PER_SEGMENT)
+        ]
         peaks = peaks[energy(parts / size[peaks, None]) * len(_PATTERN) * _EVENNESS < 1]
         passed = np.zeros_like(size)
         passed[peaks] = size[peaks]

@@ -74,7 +74,9 @@ def _dispute(layout: Layout, soft: Array, present: Array, strong: Array) -> Flag
         for k, word in read.items():
             senders.setdefault(word, []).append(str(k))
         said = "; ".join(
-            "device {} sent burst {} ({} pairs)".format(", ".join(devices), *unpack_position(layout, word))
+            "device {} sent burst {} ({} pairs)".format(
+                ", ".join(devices), *unpack_position(layout, word)
+            )
             for word, devices in senders.items()
         )
         return Flag("burst_numbers", f"the devices are on different bursts: {said}")

@@ -100,7 +100,11 @@ class Reporter:
                     devices=devices,
                     flagged=marks,
                 )
-                delivery = {"results": results, "nmse": tuple(nmse[b]), "_sums": cells[b, :, :count]}
+                delivery = {
+                    "results": results,
+                    "nmse": tuple(nmse[b]),
+                    "_sums": cells[b, :, :count],
+                }
             bursts.append(
                 Burst(
                     position=self._positions[b],
@@ -154,7 +158,9 @@ def _post_process(layout: Layout, sums: Sums, roll: Roll) -> dict[int, list[Arra
     for members in alike.values():
         chosen = np.isin(np.arange(len(counted)), members, kind="table")
         shape = (len(members), 2, -1, codec.width)
-        total, std = (take(x, chosen).reshape(shape).swapaxes(0, 1) for x in (sums.values, sums.stds))
+        total, std = (
+            take(x, chosen).reshape(shape).swapaxes(0, 1) for x in (sums.values, sums.stds)
+        )
         columns = codec.decode(total, std, np.flatnonzero(counted[members[0]]))
         finite = np.all([np.isfinite(x).reshape(len(x), -1).all(axis=1) for x in columns], axis=0)
         values |= {b: row for b, good, *row in zip(members, finite, *columns, strict=True) if good}

@@ -79,7 +79,12 @@ class _Run:
             at = starts[part]
             windows = np.ascontiguousarray(view[at - self._first])
             bursts += decode(
-                self._layout, windows, self._start + at, timing[part], offset[part], self._length - at
+                self._layout,
+                windows,
+                self._start + at,
+                timing[part],
+                offset[part],
+                self._length - at,
             )
         return bursts
 

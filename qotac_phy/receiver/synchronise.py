@@ -65,7 +65,9 @@ def _phase_slope(layout: Layout, advance: Array) -> Array:
     carriers = layout.carriers[layout.tones].astype(np.float32)
     centred = carriers - (np.vecdot(weights, carriers) / weights.sum(axis=-1))[..., None]
     weights *= centred
-    return np.vecdot(weights, angles).sum(axis=1) / (np.vecdot(weights, centred).sum(axis=1) + _TINY)
+    return np.vecdot(weights, angles).sum(axis=1) / (
+        np.vecdot(weights, centred).sum(axis=1) + _TINY
+    )
 
 
 @lru_cache(maxsize=64)

@@ -1,0 +1,86 @@
+"""The `qotac` command. Each module parses, calls and prints, and imports its work only to run."""
+
+import logging
+import os
+import sys
+
+import typer
+
+from ..errors import InputError, RadioError
+from . import (
+    bench,
+    convert,
+    doctor,
+    fit,
+    inspect,
+    join,
+    plan,
+    receive,
+    replay,
+    reproduce,
+    simulate,
+    sweep,
+    transmit,
+)
+from .console import StderrHandler, say
+
+app = typer.Typer(
+    help="Compute two functions of many devices' readings over the air.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+)
+for module in (
+    simulate,
+    transmit,
+    replay,
+    receive,
+    inspect,
+    convert,
+    bench,
+    join,
+    doctor,
+    plan,
+    fit,
+    sweep,
+    reproduce,
+):
+    app.command(module.__name__.rpartition(".")[2])(module.command)
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        from importlib.metadata import version
+
+        print(f"qotac-phy {version('qotac-phy')}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: bool = typer.Option(
+        False, "--version", callback=_print_version, help="Show the version."
+    ),
+) -> None:
+    pass
+
+
+def main(arguments: list[str] | None = None) -> None:
+    """Exit with 0 on success, 1 if nothing usable was received or a radio failed, 2 on bad input."""
+    # The matrices are small, and BLAS threads would only take cores from the radios.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    log, handler = logging.getLogger("qotac_phy"), StderrHandler()
+    log.setLevel(logging.INFO)
+    log.addHandler(handler)
+    try:
+        app(arguments, prog_name="qotac")
+    except (InputError, RadioError) as error:
+        say(f"error: {error}")
+        sys.exit(2 if isinstance(error, InputError) else 1)
+    except OSError as error:
+        say(f"error: {error.filename or 'writing'}: {error.strerror or error}")
+        sys.exit(2)
+    finally:
+        log.removeHandler(handler)

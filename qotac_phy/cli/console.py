@@ -1,0 +1,77 @@
+"""Printing: results go to stdout, and everything else to stderr."""
+
+import json
+import logging
+import sys
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from typing import TYPE_CHECKING, Any, NoReturn
+
+import typer
+
+if TYPE_CHECKING:
+    from rich.table import Table
+
+
+def plain(text: object) -> str:
+    """One line, in which a user's text cannot act on the terminal."""
+    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in str(text))
+
+
+def say(text: object) -> None:
+    print(plain(text), file=sys.stderr)
+
+
+def fail(text: object) -> NoReturn:
+    """End because nothing usable was received."""
+    say(f"error: {text}")
+    raise typer.Exit(1)
+
+
+class StderrHandler(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        say("warning: " * (record.levelno >= logging.WARNING) + record.getMessage())
+
+
+def print_json(document: Any) -> None:
+    print(json.dumps(document))
+
+
+def number(value: float | None, style: str = ".1f") -> str:
+    return "-" if value is None else format(value, style)
+
+
+def table(headings: Iterable[str], rows: Iterable[Iterable[object]]) -> "Table":
+    from rich import box
+    from rich.table import Table
+    from rich.text import Text
+
+    grid = Table(box=box.SIMPLE_HEAD, show_edge=False)
+    for i, heading in enumerate(headings):
+        grid.add_column(Text(plain(heading)), justify="right" if i else "left", overflow="fold")
+    for row in rows:
+        grid.add_row(*(Text(plain(cell)) for cell in row))
+    return grid
+
+
+def print_table(headings: Iterable[str], rows: Iterable[Iterable[object]]) -> None:
+    from rich.console import Console
+
+    Console(width=None if sys.stdout.isatty() else 120).print(table(headings, rows))
+
+
+@contextmanager
+def progress_bar(title: str) -> Iterator[Callable[[int, int], None] | None]:
+    """A `progress(done, total)` that draws a bar, if stderr is a terminal."""
+    if not sys.stderr.isatty():
+        yield None
+        return
+    from rich.console import Console
+    from rich.progress import Progress
+
+    # Without a refresh thread, because a sweep forks its workers under the bar.
+    with Progress(
+        console=Console(stderr=True), transient=True, auto_refresh=False, redirect_stdout=False
+    ) as bar:
+        task = bar.add_task(title, total=None)
+        yield lambda done, total: bar.update(task, completed=done, total=total, refresh=True)

@@ -1,0 +1,48 @@
+"""qotac convert"""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Option
+
+from ..errors import require
+from . import options
+from .console import progress_bar, say
+
+
+def command(
+    captures: options.Captures,
+    out: Annotated[
+        Path | None,
+        Option(
+            "--out",
+            "--to",
+            metavar="NAME.sigmf-meta",
+            help="The copy; named after the capture if not given.",
+        ),
+    ] = None,
+    profile: Annotated[Path | None, Option(help="A profile for the copy to carry.")] = None,
+    datatype: options.Format = None,
+    rate: options.Rate = None,
+    channels: options.Channels = None,
+    frequency: options.Frequency = None,
+    skip_hash: options.SkipHash = False,
+) -> None:
+    """Make a SigMF recording of raw samples, .npy, IQ WAV or several files."""
+    from ..files.output import check_outputs
+    from ..files.recording import recording_paths
+    from ..link.replay import convert
+
+    capture, link = options.capture_and_profile(
+        captures, profile, datatype, rate, channels, frequency, skip_hash
+    )
+    if out is None:
+        out = captures[0].with_suffix(".sigmf-meta")
+        require(
+            not any(p.exists() for p in recording_paths(out)),
+            f"{out}: exists; name the copy with --out",
+        )
+    check_outputs(recording_paths(out), [profile])
+    with progress_bar("converting") as progress:
+        convert(capture, out, link, progress=progress)
+    say(f"wrote {recording_paths(out)[0]}")

@@ -1,0 +1,93 @@
+"""qotac inspect"""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Option
+
+from . import options
+from .console import number, plain, print_json, print_table, progress_bar
+
+_BURSTS_SHOWN = 10
+
+
+def _per_device(burst: dict[str, Any], name: str, style: str) -> str:
+    values = [number(device[name], style) for device in burst.get("devices", [])]
+    return " ".join(values if len(values) <= 4 else [*values[:3], "..."])
+
+
+def _print(summary: dict[str, Any]) -> None:
+    rate = summary["sample_rate"]
+    print(
+        f"{summary['antennas']} antenna(s), {summary['samples']} samples of {summary['datatype']}",
+        end="",
+    )
+    print(
+        f" at {rate / 1e6:g} MS/s ({summary['samples'] / rate:.4g} s)"
+        if rate
+        else ", at no stated rate",
+        end="",
+    )
+    print(f", tuned to {hz / 1e6:g} MHz" if (hz := summary["center_frequency"]) else "")
+    print(f"{plain(summary['description']):.300}\n" if summary["description"] else "")
+    levels = zip(summary["rms_dbfs"], summary["peak_dbfs"], summary["dc_dbfs"], strict=True)
+    print_table(
+        ["antenna", "RMS dBFS", "peak dBFS", "DC dBFS"], ([n, *row] for n, row in enumerate(levels))
+    )
+    if summary["bursts"]:
+        print()
+        print_table(
+            ["burst", "sample", "offset Hz", "rows", "SNR dB", "delays", "flags"],
+            (
+                [
+                    number(burst["number"], "d"),
+                    number(burst["position"], ".0f"),
+                    number(burst["offset_hz"], ".0f"),
+                    burst["rows"],
+                    _per_device(burst, "snr_db", ".0f"),
+                    _per_device(burst, "delay_samples", ".1f"),
+                    " ".join(burst["flags"]),
+                ]
+                for burst in summary["bursts"][:_BURSTS_SHOWN]
+            ),
+        )
+    print(
+        "\n{rows} rows from {bursts_received} bursts; {bursts_withheld} withheld.".format(**summary)
+    )
+    for finding in summary["findings"]:
+        print(f"- {plain(finding)}")
+
+
+def command(
+    captures: options.Captures,
+    profile: options.ProfileOption = None,
+    plot: Annotated[Path | None, Option(help="Draw one page, as .png, .pdf or .svg.")] = None,
+    annotate: Annotated[
+        Path | None, Option(metavar="COPY", help="Write a SigMF copy with the bursts marked.")
+    ] = None,
+    datatype: options.Format = None,
+    rate: options.Rate = None,
+    channels: options.Channels = None,
+    frequency: options.Frequency = None,
+    skip_hash: options.SkipHash = False,
+    as_json: options.Json = False,
+) -> None:
+    """Say what a recording holds, and why its bursts fail."""
+    from ..files.output import check_outputs
+    from ..files.recording import recording_paths
+    from ..link.inspect import inspect
+
+    capture, link = options.capture_and_profile(
+        captures, profile, datatype, rate, channels, frequency, skip_hash
+    )
+    check_outputs([plot, *recording_paths(annotate)], [profile, *capture.paths])
+    if plot is not None:
+        from ..study.figures import plot_format
+        from ..study.inspect_plot import plot_inspection
+
+        plot_format(plot)
+    with progress_bar("inspecting") as progress:
+        found = inspect(capture, link, annotate=annotate, progress=progress)
+    (print_json if as_json else _print)(found.summary())
+    if plot is not None:
+        plot_inspection(found, plot)

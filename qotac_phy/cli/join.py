@@ -1,0 +1,47 @@
+"""qotac join"""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Option
+
+from . import options
+
+
+def command(
+    profile: options.ProfileArgument,
+    bench: Annotated[str, Option(metavar="HOST:PORT", help="Where the bench listens.")],
+    device: options.Device,
+    to: Annotated[str, Option(metavar="RADIO", help="pluto:URI or soapy:ARGS.")],
+    values: Annotated[
+        Path | None, Option(help="Readings as CSV or .npy; made-up ones if not given.")
+    ] = None,
+    key_file: Annotated[Path | None, Option(help="The shared key; needed off loopback.")] = None,
+    columns: options.Columns = "f,g",
+    decimal: options.Decimal = None,
+    gain: options.Gain = None,
+    antenna: options.Antenna = None,
+    clock_source: options.ClockSource = None,
+    time_source: options.TimeSource = None,
+    channel: options.TxChannel = 0,
+) -> None:
+    """Bring a radio on this host into a bench on another."""
+    from ..files.profiles import load_profile
+    from ..files.readings import load_readings
+    from ..link.bench.remote import join
+    from ..link.interrupt import terminate_as_interrupt
+    from ..radio.base import RadioSettings
+
+    link, f, g = load_profile(profile), None, None
+    if values is not None:
+        f, g = load_readings(values, link, columns=options.column_names(columns), decimal=decimal)
+    radio = RadioSettings(
+        radio=to,
+        gain_db=gain,
+        antenna=antenna,
+        clock_source=clock_source,
+        time_source=time_source,
+        channel=channel,
+    )
+    with terminate_as_interrupt():
+        join(bench, link, device, radio, f=f, g=g, key_file=key_file)

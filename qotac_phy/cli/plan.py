@@ -1,0 +1,78 @@
+"""qotac plan"""
+
+from typing import TYPE_CHECKING, Annotated
+
+from typer import Option
+
+from . import options
+from .console import print_json, print_table, say
+
+if TYPE_CHECKING:
+    from ..study.plan import Prediction
+
+
+def _row(name: str, p: "Prediction") -> list[object]:
+    return [
+        name,
+        f"{p.nmse_db:.1f}",
+        f"{p.f_error:.3g}",
+        f"{p.g_error:.3g}",
+        f"{p.pairs_per_second:,.0f}",
+        f"{p.air_time_ms:.2f}",
+    ]
+
+
+def _settings(option: "Prediction", given: "Prediction") -> str:
+    parts = [
+        f"spreading = {option.spreading}"
+        if option.precoding == "none"
+        else f'precoding = "{option.precoding}"'
+    ]
+    parts += [f"{option.antennas} antennas"] * (option.antennas != given.antennas)
+    return ", ".join(parts + [f"SNR {option.snr_db:g} dB"] * (option.snr_db != given.snr_db))
+
+
+def command(
+    profile: options.ProfileArgument,
+    antennas: Annotated[int, Option(help="N.")],
+    snr: Annotated[float, Option(metavar="DB", help="Per device and antenna.")],
+    target_nmse: Annotated[
+        float | None, Option(metavar="DB", help="Find settings for this NMSE.")
+    ] = None,
+    target_f: Annotated[
+        float | None, Option(metavar="ERROR", help="Find settings for this RMS error of f.")
+    ] = None,
+    target_g: Annotated[
+        float | None, Option(metavar="ERROR", help="Find settings for this RMS error of g.")
+    ] = None,
+    as_json: options.Json = False,
+) -> None:
+    """Predict a profile's error, rate and air time over Rayleigh fading."""
+    from ..files.profiles import load_profile
+    from ..study.plan import plan
+
+    link = load_profile(profile)
+    found = plan(
+        link,
+        antennas,
+        snr,
+        target_nmse_db=target_nmse,
+        target_f_error=target_f,
+        target_g_error=target_g,
+    )
+    if found.warning:
+        say(f"warning: {found.warning}")
+    if as_json:
+        print_json(found.summary())
+        return
+    columns = ["NMSE dB", "f error", "g error", "pairs/s", "ms per burst"]
+    print_table(
+        ["", *columns],
+        [_row("this profile", found.prediction), _row("each device in turn", found.in_turn)],
+    )
+    if found.options:
+        print()
+        rows = (_row(_settings(option, found.prediction), option) for option in found.options)
+        print_table(["reaches the target, cheapest first", *columns], rows)
+    elif found.options is not None:
+        print("\nNo one change of spreading, precoding, antennas or SNR reaches the target.")

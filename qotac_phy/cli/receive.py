@@ -1,0 +1,49 @@
+"""qotac receive"""
+
+from typing import Annotated
+
+from typer import Option
+
+from . import options
+from .console import fail, say
+
+
+def command(
+    profile: options.ProfileArgument,
+    radio: Annotated[str, Option("--from", metavar="RADIO", help="pluto:URI or soapy:ARGS.")],
+    out: Annotated[
+        str, Option(metavar="FILE", help="Results as .csv, .jsonl or .npy; - is CSV on stdout.")
+    ] = "-",
+    record: options.Record = None,
+    reports: options.Reports = None,
+    bursts: Annotated[int | None, Option(help="Stop after this many bursts with rows.")] = None,
+    seconds: Annotated[float | None, Option(help="Stop after this much air time.")] = None,
+    antennas: Annotated[
+        int | None, Option(help="How many channels to use; all if not given.")
+    ] = None,
+    gain: options.Gain = None,
+    antenna: options.Antenna = None,
+    clock_source: options.ClockSource = None,
+    time_source: options.TimeSource = None,
+) -> None:
+    """Compute the functions live from a radio, until Ctrl-C."""
+    from ..files.output import check_outputs
+    from ..files.profiles import load_profile
+    from ..files.recording import recording_paths
+    from ..link.receive import receive
+    from ..radio.base import RadioSettings
+
+    link = load_profile(profile)
+    check_outputs([out, reports, *recording_paths(record)], [profile])
+    settings = RadioSettings(
+        radio=radio,
+        gain_db=gain,
+        antenna=antenna,
+        clock_source=clock_source,
+        time_source=time_source,
+        antennas=antennas,
+    )
+    reception = receive(
+        link, settings, bursts=bursts, seconds=seconds, out=out, reports=reports, record=record
+    )
+    (say if reception.rows else fail)(reception.describe())

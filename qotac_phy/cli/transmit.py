@@ -1,0 +1,62 @@
+"""qotac transmit"""
+
+from typing import Annotated
+
+from typer import Option
+
+from . import options
+from .console import say
+
+
+def command(
+    profile: options.ProfileArgument,
+    device: options.Device,
+    values: Annotated[
+        str, Option(metavar="FILE", help="Readings as CSV or .npy, or - for standard input.")
+    ],
+    to: Annotated[str, Option(metavar="TARGET", help="NAME.sigmf-meta, pluto:URI or soapy:ARGS.")],
+    columns: options.Columns = "f,g",
+    decimal: options.Decimal = None,
+    gain: options.Gain = None,
+    antenna: options.Antenna = None,
+    clock_source: options.ClockSource = None,
+    time_source: options.TimeSource = None,
+    channel: options.TxChannel = 0,
+    at: Annotated[
+        float | None, Option(metavar="SECONDS", help="Start at this hardware time.")
+    ] = None,
+) -> None:
+    """Send one device's readings to a file or a radio."""
+    import itertools
+
+    from ..files.output import check_outputs
+    from ..files.profiles import load_profile
+    from ..files.readings import stream_readings
+    from ..files.recording import recording_paths
+    from ..link.interrupt import terminate_as_interrupt
+    from ..link.transmit import transmit_batches
+    from ..radio.base import RadioSettings
+    from ..radio.connect import is_radio
+    from ..settings import located
+    from ..transmitter.device import Transmitter
+
+    link = load_profile(profile)
+    with located(profile):
+        transmitter = Transmitter(link, device)
+    target: str | RadioSettings = to
+    if is_radio(to):
+        target = RadioSettings(
+            radio=to,
+            gain_db=gain,
+            antenna=antenna,
+            clock_source=clock_source,
+            time_source=time_source,
+            channel=channel,
+        )
+    else:
+        check_outputs(recording_paths(to), [profile, values])
+    batches = stream_readings(values, link, options.column_names(columns), decimal)
+    first = next(batches)  # a bad file is refused before the radio is touched
+    with terminate_as_interrupt():
+        count = transmit_batches(transmitter, itertools.chain([first], batches), target, at)
+    say(f"device {device}: {count} burst(s) sent to {to}")

@@ -1,0 +1,50 @@
+"""Tables of figures as CSV, and the journal that lets a long study resume."""
+
+import csv
+import json
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..dsp import Array
+from ..errors import require
+from .output import replacing
+from .text import StrPath
+
+
+def write_table(path: StrPath, rows: Sequence[Mapping[str, Any]]) -> None:
+    with replacing(path) as scratch, scratch.open("w", newline="", encoding="utf-8") as stream:
+        writer = csv.DictWriter(stream, list(rows[0]), lineterminator="\n")
+        writer.writeheader()
+        writer.writerows(rows)
+
+
+class Journal:
+    """Finished jobs, one JSON line each, under a first line that identifies the study."""
+
+    def __init__(self, path: Path, identity: str) -> None:
+        self._path, self._heading = path, f"qotac sweep journal 1 {identity}"
+
+    def load(self) -> dict[int, Array]:
+        lines = self._path.read_text(errors="replace").splitlines() if self._path.exists() else []
+        require(
+            lines[:1] in ([], [self._heading]),
+            f"{self._path}: holds the progress of another sweep; finish that one, or delete it",
+        )
+        done = {}
+        for line in lines[1:]:
+            with suppress(ValueError, TypeError):  # the line that a kill cut short
+                key, outcome = json.loads(line)
+                done[key] = np.array(outcome)
+        return done
+
+    def add(self, key: int, outcome: Array) -> None:
+        with self._path.open("a") as stream:
+            heading = "" if stream.tell() else self._heading
+            stream.write(f"{heading}\n{json.dumps([key, outcome.tolist()])}")
+
+    def remove(self) -> None:
+        self._path.unlink(missing_ok=True)

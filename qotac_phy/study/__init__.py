@@ -1,0 +1,1 @@
+"""Studies: predictions, fitted priors, sweeps, the paper's figures, and plots."""

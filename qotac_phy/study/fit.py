@@ -1,0 +1,61 @@
+"""Learn a profile's priors from sample readings."""
+
+from dataclasses import replace
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..dsp import Array
+from ..errors import require
+from ..frame.codec import codec_of
+from ..link.simulate import split_readings
+from ..profile import Profile, Stream
+from ..settings import located
+
+_MIN_ROWS = 10
+# A combiner that is sure of the readings being equal has nothing to fall back on.
+_MAX_CORRELATION = 0.999
+
+
+def _rounded(value: float, scale: float) -> float:
+    """To a ten-thousandth of `scale`, which keeps a profile readable."""
+    return round(float(value), 4 - int(np.floor(np.log10(scale))))
+
+
+def _fit_stream(stream: Stream, readings: Array, mapped: Array, same_phi: bool) -> Stream:
+    """`readings` and their φ are `[device, ...]`."""
+    mapped = mapped.reshape(len(mapped), -1)
+    std, phi_std = readings.std(), mapped.std()
+    require(std > 0 and phi_std > 0, "the readings never vary, so there is nothing to learn")
+    mean = _rounded(readings.mean(), std)
+    widest = np.sqrt((mean - stream.range[0]) * (stream.range[1] - mean))
+    stream = replace(stream, mean=mean, std=_rounded(min(std, 0.999 * widest), std))
+    if same_phi and stream.name not in ("sum", "mean"):
+        stream = replace(
+            stream, phi_mean=_rounded(mapped.mean(), phi_std), phi_std=_rounded(phi_std, phi_std)
+        )
+    centred = mapped - (mapped.mean() if same_phi else mapped.mean(axis=1, keepdims=True))
+    if not same_phi:
+        centred /= np.maximum(centred.std(axis=1, keepdims=True), 1e-300)
+    shared = np.mean(centred.sum(axis=0) ** 2) / np.mean(centred**2) / len(mapped)
+    correlation = (shared - 1) / max(len(mapped) - 1, 1)
+    # Independent readings give about this much by chance, and keep the paper's faster combiner.
+    chance = 3 * np.sqrt(2 / mapped.shape[1]) / max(len(mapped) - 1, 1)
+    kept = min(correlation, _MAX_CORRELATION) if correlation > chance else 0
+    return replace(stream, correlation=round(float(kept), 4))
+
+
+def fit(profile: Profile, f: ArrayLike, g: ArrayLike | None = None) -> Profile:
+    """The profile with the mean, spread and correlation of readings `[device, row]`."""
+    readings = np.concatenate(split_readings(profile, f, g), axis=-1)
+    require(readings.shape[-1] >= _MIN_ROWS, f"fitting needs at least {_MIN_ROWS} rows")
+    codec, streams = codec_of(profile), {}
+    for i, (name, stream) in enumerate(zip("fg", profile.streams, strict=True)):
+        phi = codec.scalings[i].function.phi
+        mapped = np.array([phi(codec.arguments(own)[i], k) for k, own in enumerate(readings)])
+        per_device = stream.weights or np.ndim((stream.coefficients or [0])[0])
+        same_phi = not per_device and np.ptp(codec.spreads[i]) == 0
+        with located(name):
+            blank = replace(stream, phi_mean=None, phi_std=None)
+            streams[name] = _fit_stream(blank, readings[:, i], mapped, bool(same_phi))
+    return replace(profile, **streams)  # type: ignore[arg-type]

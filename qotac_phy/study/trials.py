@@ -1,0 +1,119 @@
+"""Monte Carlo trials in small seeded jobs, which any executor can run in any order."""
+
+import logging
+import multiprocessing
+import os
+import signal
+import threading
+from collections.abc import Iterator
+from concurrent.futures import Executor, ProcessPoolExecutor, as_completed
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from ..channel.fading import draw_paths
+from ..channel.model import Channel
+from ..dsp import Array
+from ..errors import InputError
+from ..link.bound import channel_bound
+from ..link.simulate import coherence_bursts, simulate
+from ..profile import Profile
+from ..settings import require_within
+
+MODELS = ("ideal", "chain")
+_TRIALS_PER_JOB = {"ideal": 250, "chain": 10}
+
+
+@dataclass(frozen=True)
+class Job:
+    """Trials `first` to `first + count` of one point. A trial is one draw of the channel."""
+
+    profile: Profile
+    channel: Channel
+    model: str
+    seed: int
+    first: int
+    count: int
+
+    def run(self) -> Array:
+        """`[trial, 2, stream]`: the NMSE and its bound."""
+        # Points with one seed see the same channels, so that their differences are not noise.
+        seed = int(np.random.SeedSequence([self.seed, self.first]).generate_state(1)[0])
+        profile, channel = self.profile, self.channel
+        if channel.matrices is not None:
+            channel = replace(
+                channel,
+                matrices=channel.matrices.take(
+                    range(self.first, self.first + self.count), 0, mode="wrap"
+                ),
+            )
+        with threadpool_limits(1):  # so that sums round alike on every machine's worker count
+            if self.model == "ideal":
+                rng = np.random.default_rng(seed)
+                paths = [
+                    draw_paths(channel, profile.devices, profile.sample_rate, i, rng)
+                    for i in range(self.count)
+                ]
+                return np.stack([channel_bound(profile, channel, paths)] * 2, axis=1)
+            hold = coherence_bursts(profile, channel)
+            run = simulate(profile, channel, bursts=self.count * hold, seed=seed)
+        return np.stack([run.nmse, run.bound], axis=1).reshape(self.count, hold, 2, 2).mean(axis=1)
+
+
+def jobs_for(profile: Profile, channel: Channel, model: str, seed: int, trials: int) -> list[Job]:
+    step = _TRIALS_PER_JOB[model]
+    return [
+        Job(profile, channel, model, seed, first, min(step, trials - first))
+        for first in range(0, trials, step)
+    ]
+
+
+def _become_worker() -> None:
+    """Leave Ctrl-C and the warnings to the parent, and end with it even if it is killed."""
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    logging.getLogger("qotac_phy").setLevel(logging.ERROR)
+    parent = multiprocessing.parent_process()
+
+    def follow() -> None:
+        assert parent is not None
+        parent.join()
+        os._exit(1)
+
+    threading.Thread(target=follow, daemon=True).start()
+
+
+@contextmanager
+def _executor(workers: int | None, dask: str | None) -> Iterator[Executor]:
+    if dask is None:
+        if workers is not None:
+            require_within("workers", workers, 1, 1024)
+        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else None
+        with ProcessPoolExecutor(workers or cores, initializer=_become_worker) as pool:
+            yield pool
+        return
+    try:
+        from distributed import Client
+    except ImportError:
+        raise InputError('Dask is not installed. Run: pip install "dask[distributed]"') from None
+    try:
+        client = Client(dask, timeout=10, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise InputError(f"no Dask scheduler answers at {dask} ({error})") from None
+    with client:
+        yield client.get_executor(pure=False)
+
+
+def run_jobs(
+    jobs: dict[int, Job], workers: int | None, dask: str | None = None
+) -> Iterator[tuple[int, Array]]:
+    """Each job's key and outcome, as they finish."""
+    with _executor(workers, dask) as executor:
+        futures = {executor.submit(job.run): key for key, job in jobs.items()}
+        try:
+            for future in as_completed(futures):
+                yield futures[future], future.result()
+        finally:
+            for future in futures:
+                future.cancel()
