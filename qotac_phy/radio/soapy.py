@@ -217,9 +217,7 @@ class SoapySink(_Soapy, Sink):
 
     def _send(self, samples: Array, time_ns: int | None, end: bool) -> None:
         rest, api = np.ascontiguousarray(samples, np.complex64), self._api
-        # A timed burst waits in the driver until its time comes.
-        wait_s = 0 if time_ns is None else max(time_ns - self.time_ns(), 0) / 1e9
-        deadline = time.monotonic() + _PATIENCE_S + wait_s
+        deadline = time.monotonic() + _PATIENCE_S
         while len(rest):
             piece = rest[: self._mtu]
             flags = api.SOAPY_SDR_HAS_TIME * (time_ns is not None)
@@ -236,6 +234,9 @@ class SoapySink(_Soapy, Sink):
             if taken == api.SOAPY_SDR_TIME_ERROR:
                 return
             passing = taken in (0, api.SOAPY_SDR_TIMEOUT, api.SOAPY_SDR_UNDERFLOW)
+            # A timed burst waits in the driver until its time comes.
+            if passing and time_ns is not None and time_ns > self.time_ns():
+                deadline = time.monotonic() + _PATIENCE_S
             if not passing or time.monotonic() > deadline:
                 self._open_ended = False
                 raise self._failure("stopped taking samples", taken)

@@ -1,17 +1,20 @@
 """The paper's experiments, on its ideal model and through the whole waveform chain."""
 
+import itertools
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from ..channel.model import Channel
-from ..dsp import Array, to_db
+from ..dsp import Array, complex_noise, to_db
 from ..errors import require
 from ..files.tables import write_table
 from ..files.text import StrPath
+from ..link.bound import ideal_nmse
 from ..profile import Profile, Stream
 from ..settings import require_within
 from .sweep import interval_db
@@ -30,7 +33,7 @@ _PAIRS = {
     ),
     "sum with product": replace(_BASE, f=Stream("sum", (0, 1)), g=Stream("product", (0.5, 2))),
 }
-_IDEAL_PER_CHAIN_TRIAL = 20
+_STRATUM = 20
 # Unit variance in each of two streams is twice the power; "per computation" halves the error.
 _TWICE_DB = float(to_db(2))
 
@@ -48,32 +51,33 @@ def _scheme(scheme: str, snr_db: float, model: str) -> _Point:
     return _Point(replace(_BASE, scheme=scheme), snr_db, model)
 
 
-def _run(
-    trials: int, seed: int, workers: int | None, progress: Callable[[int, int], None] | None
-) -> dict[_Point, Array]:
-    """Each point's NMSE, `[trial, stream]`. The distributions get twice the trials."""
-    wanted: dict[_Point, int] = {}
-    for model in MODELS:
-        count = trials * (_IDEAL_PER_CHAIN_TRIAL if model == "ideal" else 1)
-        for snr_db in SNRS_DB:
-            wanted[_scheme("qotac", snr_db + _TWICE_DB, model)] = count
-            wanted |= {
-                _scheme(s, snr_db, model): count * (1 + (snr_db == CDF_SNR_DB)) for s in SCHEMES
-            }
-        wanted |= {_Point(profile, CDF_SNR_DB, model): 2 * count for profile in _PAIRS.values()}
-    plans = {
-        point: jobs_for(
-            point.profile, Channel(antennas=SIZE, snr_db=point.snr_db), point.model, seed, count
-        )
-        for point, count in wanted.items()
-    }
+def _run(trials: int, seed: int, workers: int | None, progress: Callable[[int, int], None] | None) -> dict[_Point, Array]:
+    """Each point's NMSE, `[trial, stream]`. The distributions get twice the trials.
+
+    A few bad channels rule the mean. So the ideal model's channels are ranked by their NMSE,
+    and the chain gets one at random from each twenty: a stratified sample of the same channels.
+    """
+    wanted = {_scheme("qotac", snr_db + _TWICE_DB, "ideal"): trials for snr_db in SNRS_DB}
+    for scheme, snr_db in itertools.product(SCHEMES, SNRS_DB):
+        wanted[_scheme(scheme, snr_db, "ideal")] = trials * (1 + (snr_db == CDF_SNR_DB))
+    wanted |= {_Point(profile, CDF_SNR_DB, "ideal"): 2 * trials for profile in _PAIRS.values()}
+    rng = np.random.default_rng(seed)
+    matrices = complex_noise(rng, (2 * trials * _STRATUM, SIZE, SIZE))
+    nmse, plans = {}, {}
+    for point, count in wanted.items():
+        with threadpool_limits(1):
+            nmse[point] = ideal_nmse(point.profile, matrices[: count * _STRATUM], point.snr_db)
+        strata = np.argsort(nmse[point].mean(axis=1)).reshape(count, _STRATUM)
+        sample = matrices[strata[np.arange(count), rng.integers(_STRATUM, size=count)]]
+        channel = Channel(antennas=SIZE, snr_db=point.snr_db, matrices=sample)
+        plans[replace(point, model="chain")] = jobs_for(point.profile, channel, "chain", seed, count)
     jobs, done = [job for own in plans.values() for job in own], {}
     for key, outcome in run_jobs(dict(enumerate(jobs)), workers):
         done[key] = outcome[:, 0]
         if progress:
             progress(len(done), len(jobs))
     outcomes = (done[key] for key in range(len(jobs)))
-    return {point: np.concatenate([next(outcomes) for _ in own]) for point, own in plans.items()}
+    return nmse | {point: np.concatenate([next(outcomes) for _ in own]) for point, own in plans.items()}
 
 
 def _cdf(labels: dict[str, Any], nmse: Array) -> Rows:
@@ -162,7 +166,7 @@ def reproduce(
     """
     from .paper_plots import PLOTS  # Matplotlib is slow to import
 
-    require_within("trials", trials, 2, 10**5)
+    require_within("trials", trials, 2, 1000)
     require_within("seed", seed, 0, 2**62)
     folder = Path(out)
     require(folder.is_dir() or not folder.exists(), f"{out}: is not a folder")

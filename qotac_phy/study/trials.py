@@ -42,13 +42,6 @@ class Job:
         # Points with one seed see the same channels, so that their differences are not noise.
         seed = int(np.random.SeedSequence([self.seed, self.first]).generate_state(1)[0])
         profile, channel = self.profile, self.channel
-        if channel.matrices is not None:
-            channel = replace(
-                channel,
-                matrices=channel.matrices.take(
-                    range(self.first, self.first + self.count), 0, mode="wrap"
-                ),
-            )
         with threadpool_limits(1):  # so that sums round alike on every machine's worker count
             if self.model == "ideal":
                 rng = np.random.default_rng(seed)
@@ -63,11 +56,13 @@ class Job:
 
 
 def jobs_for(profile: Profile, channel: Channel, model: str, seed: int, trials: int) -> list[Job]:
-    step = _TRIALS_PER_JOB[model]
-    return [
-        Job(profile, channel, model, seed, first, min(step, trials - first))
-        for first in range(0, trials, step)
-    ]
+    """A point's jobs. Each takes along only its own share of any measured matrices."""
+    jobs, step = [], _TRIALS_PER_JOB[model]
+    for first in range(0, trials, step):
+        own = range(first, min(first + step, trials))
+        matrices = None if channel.matrices is None else channel.matrices.take(own, 0, mode="wrap")
+        jobs.append(Job(profile, replace(channel, matrices=matrices), model, seed, first, len(own)))
+    return jobs
 
 
 def _become_worker() -> None:

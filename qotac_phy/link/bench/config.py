@@ -35,7 +35,7 @@ class Bench:
     #: "free" for radios on their own crystals, "timed" for a shared clock and timed bursts.
     timing: str = "free"
     #: The share of the time that bursts fill.
-    duty: float = 0.5
+    duty: float = 0.25
     #: How many radio buffers ahead bursts are ordered.
     lead_buffers: int = 12
     #: How long to wait for the devices to join and lock.

@@ -80,8 +80,9 @@ class Member:
             self.view.state, self.due = "searching", now
         elif self.ready and self._bench.timing == "free" and self.status.slips > before.slips:
             self._give_up("searching", "its stream ran dry", now)
-        if self.status.late > before.late == 0:
-            log.warning("device %d: orders reach it too late; raise lead_buffers", self.device)
+        timed = self._bench.timing == "timed"
+        if self.status.late + timed * self.status.slips > before.late + timed * before.slips == 0:
+            log.warning("device %d sends too late; lower duty or raise lead_buffers", self.device)
 
     @property
     def _retry(self) -> float:
@@ -114,6 +115,9 @@ class Member:
             arrival = burst.position + view.delay_samples
             self._tracker.observe(order, arrival, burst.offset_hz + view.offset_hz)
             view.crystal_ppm = self._tracker.crystal_ppm
+            if not self._tracker.knows_drift:
+                self.due = 0
+                return
         if view.state != "locked":
             log.info("device %d is locked", k)
             view.state, view.locks = "locked", view.locks + 1

@@ -151,9 +151,11 @@ def _judge(run: BenchRun, bench: Bench, crew: _Crew, burst: Burst) -> None:
 
 
 def _not_locked(bench: Bench, members: list[Member]) -> RadioError:
-    reasons = {"absent": "has not joined or has failed", "starting": "does not start"}
+    reasons = {"absent": "has not joined", "starting": "does not start"}
     listed = "; ".join(
         f"device {m.device} {reasons.get(m.view.state, 'is not heard')}"
+        if m.status.state != "failed"
+        else f"device {m.device} failed: {m.status.error}"
         for m in members
         if not m.ready
     )

@@ -123,7 +123,7 @@ class Scheduler:
         precoding, orders = self._feedback and self._feedback.current, []
         for member in ready:
             weight = complex(precoding.weights[member.device]) if precoding else 1 + 0j
-            weight /= max(1, abs(weight) * (1 + 1e-12))
+            weight /= max(1, abs(weight))
             if self._bench.timing == "free":
                 (at, stretch, shift), time_ns = member.steer(self._cursor), 0
             else:

@@ -28,6 +28,10 @@ class Tracker:
         """Relative to the access point's."""
         return 1e6 * self._offset_hz / self._profile.center_frequency
 
+    @property
+    def knows_drift(self) -> bool:
+        return len(self._history) > 1
+
     def observe(self, order: Order, arrival: float, offset_hz: float) -> None:
         """The burst of `order` came at this sample with this carrier offset."""
         rate = self._profile.sample_rate
