@@ -107,5 +107,5 @@ def finite_runs(block: Block) -> list[Block]:
     return [
         Block(block.samples[:, start:stop], block.position + start)
         for start, stop in edges.tolist()
-        if stop - start >= _SHORTEST_RUN or start == 0 or stop == len(good)
+        if stop - start >= _SHORTEST_RUN or start == 0 or stop == good.size
     ]

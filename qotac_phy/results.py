@@ -2,15 +2,15 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass, field, fields
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from .dsp import Array, to_db
 
-
-def _empty(dtype: type) -> Any:
-    return field(default_factory=lambda: np.zeros(0, dtype))
+_no_integers = partial(np.zeros, 0, np.int64)
+_no_floats = partial(np.zeros, 0)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -18,17 +18,17 @@ class Results:
     """One row per delivered pair. A histogram and its error have a second axis, of bins."""
 
     #: The pair's row in the devices' readings.
-    index: Array = _empty(np.int64)
-    burst: Array = _empty(np.int64)
-    f: Array = _empty(float)
-    g: Array = _empty(float)
+    index: Array = field(default_factory=_no_integers)
+    burst: Array = field(default_factory=_no_integers)
+    f: Array = field(default_factory=_no_floats)
+    g: Array = field(default_factory=_no_floats)
     #: Predicted standard errors, in the functions' units.
-    f_std: Array = _empty(float)
-    g_std: Array = _empty(float)
+    f_std: Array = field(default_factory=_no_floats)
+    g_std: Array = field(default_factory=_no_floats)
     #: How many devices were heard. The row is their function.
-    devices: Array = _empty(np.int64)
+    devices: Array = field(default_factory=_no_integers)
     #: 1 where the burst's report has a flag that bears on its rows.
-    flagged: Array = _empty(np.int64)
+    flagged: Array = field(default_factory=_no_integers)
 
     def __len__(self) -> int:
         return len(self.index)

@@ -102,7 +102,9 @@ class Air:
     def start_receiving(self, radio: Radio) -> None:
         with self._changed:
             self._receiver, self._wall_origin = radio, monotonic() - self.now
-            self._received_until = math.ceil(radio.crystal.local(self.now) * radio.rate) / radio.rate
+            self._received_until = (
+                math.ceil(radio.crystal.local(self.now) * radio.rate) / radio.rate
+            )
 
     def stop_receiving(self) -> None:
         with self._changed:
@@ -138,7 +140,9 @@ class Air:
     def burst(self, radio: Radio, samples: Array, start: float) -> None:
         """Send samples from a time on the radio's own clock."""
         if len(lit := np.flatnonzero(samples)):
-            piece = _Piece(start + lit[0] / radio.rate, samples[lit[0] : lit[-1] + 1] * radio.amplitude)
+            piece = _Piece(
+                start + lit[0] / radio.rate, samples[lit[0] : lit[-1] + 1] * radio.amplitude
+            )
             with self._changed:
                 radio.pieces.append(piece)
 
@@ -161,7 +165,9 @@ class Air:
             def starved() -> list[Radio]:
                 needed = times[-1] + INTERPOLATION_TAPS / radio.rate
                 streaming = ((r, r.stream_end) for r in self.radios if self.plugged(r))
-                return [r for r, end in streaming if end is not None and end < r.crystal.local(needed)]
+                return [
+                    r for r, end in streaming if end is not None and end < r.crystal.local(needed)
+                ]
 
             self._changed.wait_for(lambda: not starved(), _DRY_AFTER_S)
             for sender in starved():
@@ -183,12 +189,16 @@ class Air:
             end = piece.start + len(piece.samples) / sender.rate + reach
             first, last = np.searchsorted(sent_at, [piece.start - reach, end])
             if first < last:
-                signal[first:last] += interpolate(piece.samples, (sent_at[first:last] - piece.start) * sender.rate)
+                signal[first:last] += interpolate(
+                    piece.samples, (sent_at[first:last] - piece.start) * sender.rate
+                )
             if end > sent_at[-1]:
                 waiting.append(piece)
         sender.pieces = waiting
         for since, until in (sender.muted, sender.unplugged):
             signal[(times >= since) & (times < until)] = 0
-        turns = sender.frequency * sender.crystal.error(times) - receiver.frequency * receiver.crystal.error(times)
+        turns = sender.frequency * sender.crystal.error(
+            times
+        ) - receiver.frequency * receiver.crystal.error(times)
         offset = sender.frequency - receiver.frequency
         return signal * phasor(turns + offset * times) * (abs(offset) < receiver.rate)

@@ -61,12 +61,13 @@ class VirtualBench:
                 radio.start_delay_s = rng.uniform(0.001, 0.03)
                 radio.latency_s = rng.uniform(20e-6, 21e-6)
             channels = antennas if k < 0 else 1
-            emulator = (
+            emulator: EmulatedPluto | EmulatedSoapy = (
                 EmulatedPluto(self.air, radio, channels)
                 if kind == "pluto"
                 else EmulatedSoapy(self.air, radio, Crystal(0.5), rng.uniform(1, 100), channels)
             )
-            self.emulators.append(self._stack.enter_context(emulator))
+            self._stack.enter_context(emulator)
+            self.emulators.append(emulator)
         self.bench: Bench = replace(
             ready,
             profile=self.profile,
@@ -97,13 +98,17 @@ class VirtualBench:
         """Write `bench` and its profile as files, and return the bench file."""
 
         def section(heading: str, table: dict[str, object]) -> str:
-            return "\n".join([heading, *(f"{key} = {json.dumps(value)}" for key, value in table.items())])
+            return "\n".join(
+                [heading, *(f"{key} = {json.dumps(value)}" for key, value in table.items())]
+            )
 
         keys = to_table(self.bench) | {"profile": "profile.toml"}
         sections = [section("[access_point]", to_table(keys.pop("access_point")))]
         sections += [section("[[device]]", to_table(device)) for device in keys.pop("devices")]
         (folder / "profile.toml").write_text(profile_text(self.profile))
-        (folder / "bench.toml").write_text("\n\n".join([section("[bench]", keys), *sections]) + "\n")
+        (folder / "bench.toml").write_text(
+            "\n\n".join([section("[bench]", keys), *sections]) + "\n"
+        )
         return folder / "bench.toml"
 
     def __enter__(self) -> Self:

@@ -24,7 +24,8 @@ _DTD = (
     "<!ELEMENT device (channel|attribute|debug-attribute)*>"
     "<!ELEMENT channel (scan-element?,attribute*)><!ELEMENT attribute EMPTY>"
     "<!ELEMENT scan-element EMPTY><!ELEMENT debug-attribute EMPTY>"
-    "<!ATTLIST context name CDATA #REQUIRED><!ATTLIST device id CDATA #REQUIRED name CDATA #IMPLIED>"
+    "<!ATTLIST context name CDATA #REQUIRED>"
+    "<!ATTLIST device id CDATA #REQUIRED name CDATA #IMPLIED>"
     "<!ATTLIST channel id CDATA #REQUIRED type CDATA #REQUIRED>"
     "<!ATTLIST scan-element index CDATA #REQUIRED format CDATA #REQUIRED>"
     "<!ATTLIST attribute name CDATA #REQUIRED><!ATTLIST debug-attribute name CDATA #REQUIRED>]>"
@@ -46,7 +47,10 @@ def _attributes(channels: int) -> dict[Key, str]:
     }
     for channel in (f"voltage{n}" for n in range(channels)):
         values[_PHY, "INPUT", channel, "gain_control_mode"] = "slow_attack"
-        for side, gain, port in (("INPUT", "71.000000 dB", "A_BALANCED"), ("OUTPUT", "-10.000000 dB", "A")):
+        for side, gain, port in (
+            ("INPUT", "71.000000 dB", "A_BALANCED"),
+            ("OUTPUT", "-10.000000 dB", "A"),
+        ):
             values[_PHY, side, channel, "hardwaregain"] = gain
             values[_PHY, side, channel, "rf_port_select"] = port
             values[_PHY, side, channel, "rf_bandwidth"] = "18000000"
@@ -65,7 +69,11 @@ def _xml(keys: list[Key], channels: int) -> str:
         for where in dict.fromkeys(key[:2] for key in own if len(key) == 3):
             inside = "".join(f'<attribute name="{key[2]}"/>' for key in own if key[:2] == where)
             parts.append(f'<channel id="{where[1]}" type="{where[0].lower()}">{inside}</channel>')
-        parts += [f'<{"debug-" * (len(key) == 2)}attribute name="{key[-1]}"/>' for key in own if len(key) < 3]
+        parts += [
+            f'<{"debug-" * (len(key) == 2)}attribute name="{key[-1]}"/>'
+            for key in own
+            if len(key) < 3
+        ]
         return f'<device id="{identity}" name="{name}">{"".join(parts)}</device>'
 
     return (

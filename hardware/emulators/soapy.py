@@ -28,7 +28,9 @@ def build_plugin(folder: Path) -> None:
     source = Path(__file__).with_name("soapy_plugin.cpp")
     command = ["g++", "-std=c++17", "-shared", "-fPIC", str(source), "-lSoapySDR"]
     try:
-        subprocess.run([*command, "-o", str(folder / "qotac_emulated.so")], check=True, capture_output=True)
+        subprocess.run(
+            [*command, "-o", str(folder / "qotac_emulated.so")], check=True, capture_output=True
+        )
     except (OSError, subprocess.CalledProcessError):
         raise RadioError(
             "the emulator's plug-in does not build. "
@@ -39,10 +41,17 @@ def build_plugin(folder: Path) -> None:
 class EmulatedSoapy(LoopbackServer):
     """With the clock source "external", it runs on `reference` in place of its own crystal."""
 
-    def __init__(self, air: Air, radio: Radio, reference: Crystal, epoch_s: float, channels: int = 1) -> None:
+    def __init__(
+        self, air: Air, radio: Radio, reference: Crystal, epoch_s: float, channels: int = 1
+    ) -> None:
         self._air, self.radio = air, radio
         self._crystals = {"internal": radio.crystal, "external": reference}
-        self._settings = {"channels": str(channels), "antenna": "TX/RX", "clock": "internal", "pulse": "internal"}
+        self._settings = {
+            "channels": str(channels),
+            "antenna": "TX/RX",
+            "clock": "internal",
+            "pulse": "internal",
+        }
         # Hardware time less its clock's time, and the value that a coming pulse will give that.
         self._epoch_s = epoch_s
         self._latch: tuple[float, float] | None = None
@@ -94,7 +103,9 @@ class EmulatedSoapy(LoopbackServer):
                 return self._read(*map(int, words))
             case "write":
                 count, flags, time_ns = map(int, words)
-                reply = self._write(np.frombuffer(stream.read(8 * count), np.complex64), flags, time_ns)
+                reply = self._write(
+                    np.frombuffer(stream.read(8 * count), np.complex64), flags, time_ns
+                )
             case "status":
                 self._events += [_UNDERFLOW] * self.radio.slipped
                 self.radio.slipped = False

@@ -68,7 +68,7 @@ def _options(
 
 
 def main(arguments: list[str] | None = None) -> None:
-    """Exit with 0 on success, 1 if nothing usable was received or a radio failed, 2 on bad input."""
+    """Exit with 0 on success, 1 if nothing usable came or a radio failed, 2 on bad input."""
     # The matrices are small, and BLAS threads would only take cores from the radios.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     log, handler = logging.getLogger("qotac_phy"), StderrHandler()

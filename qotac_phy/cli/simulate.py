@@ -58,7 +58,8 @@ def command(
         print_json(figures)
     elif len(rows) and out != "-":
         print(
-            f"Simulated: {link.devices} devices send at once to {channel.antennas} antennas, at {channel.snr_db:g} dB.\n"
+            f"Simulated: {link.devices} devices send at once "
+            f"to {channel.antennas} antennas, at {channel.snr_db:g} dB.\n"
         )
         print_table(
             ["row", f"f: {link.f.name}", "true", f"g: {link.g.name}", "true"],

@@ -3,7 +3,6 @@
 import re
 import struct
 from dataclasses import replace
-from functools import partial
 from pathlib import Path
 
 from ..errors import InputError, require
@@ -39,10 +38,10 @@ def _track(
 ) -> Track:
     require_within("the number of channels", channels, 1, MAX_ANTENNAS)
     sample_type = SampleType.parse(datatype)
-    count, rest = divmod(size, channels * sample_type.bytes)
+    count, rest = divmod(size, channels * sample_type.size)
     return Track(
         name=str(path),
-        open=partial(path.open, "rb"),
+        open=lambda: path.open("rb"),
         paths=(path,),
         sample_type=sample_type,
         channels=channels,

@@ -6,6 +6,7 @@ from typing import IO, Self
 
 import msgspec
 import numpy as np
+import orjson
 
 from ..dsp import Array
 from ..errors import require
@@ -51,14 +52,19 @@ class ResultsWriter:
         self._file.flush()
 
     def _text(self, columns: dict[str, Array]) -> bytes:
-        """A JSON encoder formats floats several times faster than Python does, so CSV uses it."""
-        lists = [(_significant(x) if "_std" in name else x).tolist() for name, x in columns.items()]
-        rows = zip(*lists, strict=True)
+        columns = {name: _significant(x) if "_std" in name else x for name, x in columns.items()}
         if self._kind == "jsonl":
             row = msgspec.defstruct("Row", list(columns), gc=False)
-            return msgspec.json.Encoder().encode_lines([row(*values) for values in rows])
+            return msgspec.json.Encoder().encode_lines(
+                list(map(row, *(x.tolist() for x in columns.values())))
+            )
+        # At 2 MS/s a row has 1.4 µs in all, and only a formatter of whole arrays keeps up. Its
+        # output, [[0.0,1.5,0.0],[1.0,2.5,0.0]], is nearly CSV. The last column is a whole number.
+        table = orjson.dumps(
+            np.stack(list(columns.values()), axis=1, dtype=float), option=orjson.OPT_SERIALIZE_NUMPY
+        )
         header = b"" if self._rows else ",".join(columns).encode() + b"\n"
-        return header + msgspec.json.Encoder().encode_lines(rows).translate(None, b"[]")
+        return header + table[2:-4].replace(b".0],[", b"\n").replace(b".0,", b",") + b"\n"
 
     def _write_npy(self, file: IO[bytes], array: Array) -> None:
         # NumPy pads the header so that the row count can grow in place.

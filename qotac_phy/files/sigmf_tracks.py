@@ -117,7 +117,7 @@ def _recording(store: Store, stem: str) -> Track:
     if not size:
         state = "missing" if size is None else "empty"
         raise InputError(f"its data file {posixpath.basename(data)!r} is {state}")
-    segments, cut = _segments(info, captures, size, info.num_channels * sample_type.bytes)
+    segments, cut = _segments(info, captures, size, info.num_channels * sample_type.size)
     return Track(
         name=str(store.path(data)),
         open=partial(store.open, data),

@@ -45,7 +45,7 @@ def as_text(stream: IO[bytes]) -> IO[str]:
 
     Numbers and keys are ASCII in every code page, so other bytes are simply replaced.
     """
-    buffered: Any = stream if hasattr(stream, "peek") else io.BufferedReader(stream)  # type: ignore[type-var]
+    buffered: Any = stream if hasattr(stream, "peek") else io.BufferedReader(stream)
     return io.TextIOWrapper(buffered, _encoding(buffered.peek(256)[:256]), errors="replace")
 
 

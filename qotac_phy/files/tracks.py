@@ -36,7 +36,7 @@ class SampleType:
         return cls(str(name), kind, bits, ">" if found[3] == "_be" else "<")
 
     @property
-    def bytes(self) -> int:
+    def size(self) -> int:
         return self.bits // 4
 
     def decode(self, data: bytes) -> Array:
@@ -83,7 +83,7 @@ class Track:
 
     def read(self, stream: IO[bytes], segment: Segment, first: int, count: int) -> Array:
         """`[channel, count]` from a segment's sample `first` on."""
-        step = self.channels * self.sample_type.bytes
+        step = self.channels * self.sample_type.size
         stream.seek(segment.byte_offset + first * step)
         data = stream.read(count * step)
         require(len(data) == count * step, "became shorter while it was read")
@@ -93,7 +93,7 @@ class Track:
         if self.sha512 is None:
             return True
         with self.open() as stream:
-            return hashlib.file_digest(stream, "sha512").hexdigest() == self.sha512.lower()  # type: ignore[arg-type]
+            return hashlib.file_digest(stream, "sha512").hexdigest() == self.sha512.lower()  # type: ignore[call-overload]
 
 
 def common_stretches(tracks: list[Track]) -> Iterator[tuple[int, int, list[Segment]]]:

@@ -34,9 +34,9 @@ def _profile(
     over: Channel | Bench, devices: int, pairs: int, weights: ArrayLike | None, scheme: str | None
 ) -> Profile:
     span = (-LARGEST_VALUE, LARGEST_VALUE)
-    stream = (
-        Stream("mean", span) if weights is None else Stream("weighted_mean", span, weights=weights)
-    )  # type: ignore[arg-type]
+    stream = Stream("mean", span)
+    if weights is not None:
+        stream = Stream("weighted_mean", span, weights=tuple(np.ravel(weights)))
     if isinstance(over, Bench):
         base = over.profile
         require(devices == base.devices, f"{devices} vectors for a bench of {base.devices} devices")

@@ -17,7 +17,7 @@ _GAIN_TOLERANCE_DB = 1.5
 
 @dataclass(frozen=True, kw_only=True)
 class RadioSettings:
-    """A radio's address, `pluto:URI` or `soapy:ARGS`, and what to set besides rate and frequency."""
+    """A radio's address, `pluto:URI` or `soapy:ARGS`, and its settings besides the tuning."""
 
     radio: str
     gain_db: float | None = None
@@ -105,11 +105,11 @@ class Sink(_Endpoint):
 
     @abstractmethod
     def write(self, samples: Array) -> None:
-        """Append samples `[time]` to the unbroken stream, waiting while the radio's queue is full."""
+        """Append samples `[time]` to the unbroken stream, waiting while the queue is full."""
 
     def write_at(self, samples: Array, time_ns: int) -> None:
         """Send one burst at a hardware time."""
         self.time_ns()
 
-    def drain(self) -> None:  # noqa: B027
+    def drain(self) -> None:
         """Wait until all that was written is on the air."""

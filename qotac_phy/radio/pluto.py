@@ -55,7 +55,7 @@ class _Pluto:
         )
         require(
             settings.clock_source in (None, "internal") and settings.time_source is None,
-            f"{self._name}: a Pluto has no time source, and its firmware (fw_setenv) sets its clock",
+            f"{self._name}: a Pluto has no time source, and only fw_setenv changes its clock",
         )
         adi, iio = load_driver()
         with self._driver("cannot connect; check the cable and the address"):

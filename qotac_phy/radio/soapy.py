@@ -38,7 +38,7 @@ def load_driver() -> Any:
 
 
 class _Soapy:
-    """What receiving and transmitting share. A driver may ignore any setter, so all are read back."""
+    """What both directions share. A driver may ignore any setter, so all are read back."""
 
     def __init__(self, args: str, settings: RadioSettings, profile: Profile, receive: bool) -> None:
         self._name, self._rate = settings.radio, profile.sample_rate

@@ -125,8 +125,8 @@ def _real(
     common = stream_selectors(np.full_like(select, (symbols / 2) ** -0.5))
     probes = np.concatenate([C @ c, common], axis=-1)[:, None]
     sums = (scores @ probes)[:, :, 0]
-    explained = np.vecdot(W @ probes, H_r @ probes, axis=-2)
-    whole = (scores[:, :, 0] ** 2 - np.vecdot(W, H_r, axis=-2)).reshape(bursts, carriers, 2, -1)
+    explained = np.vecdot((W @ probes).mT, (H_r @ probes).mT)
+    whole = (scores[:, :, 0] ** 2 - (W * H_r).sum(axis=-2)).reshape(bursts, carriers, 2, -1)
     shared = sums[..., 2:] ** 2 - explained[..., 2:]
     sample = _sampled(carriers, 1, group)
 
@@ -135,7 +135,7 @@ def _real(
 
     return Combined(
         sums=cells(sums[..., :2]),
-        variance=cells(np.vecdot(c, C @ c, axis=-2)[:, None] - explained[..., :2]),
+        variance=cells(np.vecdot(c.mT, c.mT @ C)[:, None] - explained[..., :2]),
         excess=np.stack([(used @ x).mT for x in (shared, whole.sum(axis=-1))], axis=-1),
         response=(W[:, sample].mT @ H_r[:, sample]).swapaxes(1, 2),
     )

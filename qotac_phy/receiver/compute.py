@@ -114,7 +114,9 @@ def compute_sums(
         wanted = select.take([streams[0], streams[-1]], axis=1)
         link = Link(received[:, :, part], effective, rotation[:, :, part], noise, wanted, used)
         parts.append(_solve(layout, link, streams))
-    sums, variance, *diagnostics = (np.concatenate(x, axis=1) for x in zip(*parts, strict=True))
+    sums, variance, prior_factor, check_factor, uneven = (
+        np.concatenate(x, axis=1) for x in zip(*parts, strict=True)
+    )
 
     heard = roll.heard.sum(axis=1)
     stray = np.zeros(bursts)
@@ -123,10 +125,12 @@ def compute_sums(
     rho = np.array([stream.correlation for stream in profile.streams])
     signal = 1 - rho + rho * select.sum(axis=-1) ** 2
     return Sums(
-        sums * norm,
-        np.sqrt(variance) * norm,
-        variance.mean(axis=-1) / signal,
-        *diagnostics,
+        values=sums * norm,
+        stds=np.sqrt(variance) * norm,
+        nmse=variance.mean(axis=-1) / signal,
+        prior_factor=prior_factor,
+        check_factor=check_factor,
+        uneven=uneven,
         stray=stray,
         misalignment_deg=np.zeros(bursts)
         if profile.precoding == "none"

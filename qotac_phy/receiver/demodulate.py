@@ -62,7 +62,7 @@ def demodulate(layout: Layout, samples: Array, sync: Sync, symbols: Array) -> Ar
 
 
 def comb_cells(layout: Layout, cells: Array, blocks: int) -> Array:
-    """Sort the cells of whole pilot or header blocks into `[burst, antenna, block, device, tone]`."""
+    """Sort whole pilot or header blocks into `[burst, antenna, block, device, tone]`."""
     bursts, antennas, symbols, carriers = cells.shape
     index = layout.hops(symbols // blocks) * carriers + layout.tones
     return cells.reshape(bursts, antennas, blocks, -1).take(index, axis=-1)

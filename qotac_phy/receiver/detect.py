@@ -86,7 +86,7 @@ class Detector:
         return list(map(Candidate, positions.tolist(), offsets.tolist()))
 
     def _accumulate(self, samples: Array) -> tuple[Array, Array]:
-        """Lagged products per step and energies per segment, summed over the antennas, with DC removed."""
+        """Lagged products per step and energies per segment, over all antennas and without DC."""
         antennas, lag = len(samples), self._segment
         x = np.concatenate([self._previous, samples], axis=1)
         remove_dc(x[:, lag:].reshape(antennas, -1, self.block))

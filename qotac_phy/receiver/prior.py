@@ -41,7 +41,7 @@ def error_factors(
     shaped = (level_of @ assumed)[:, None] * c
     leak = M @ shaped - c
     sensitivity = (leak**2).mean(axis=1).mT @ level_of
-    variance = -np.vecdot(shaped, leak, axis=-2).mean(axis=1)
+    variance = -np.vecdot(shaped.mT, leak.mT).mean(axis=1)
     variance = np.maximum(variance, sensitivity @ assumed + 1e-9)
 
     information = level_of.T @ (M**2).mean(axis=1) @ level_of * cells[:, None, None]

@@ -154,7 +154,8 @@ def _post_process(layout: Layout, sums: Sums, roll: Roll) -> dict[int, list[Arra
     alike: dict[bytes, list[int]] = {}
     for b in np.flatnonzero((roll.payload >= 0) & counted.any(axis=1)).tolist():
         alike.setdefault(counted[b].tobytes(), []).append(b)
-    codec, values = codec_of(layout.profile), {}
+    codec = codec_of(layout.profile)
+    values: dict[int, list[Array]] = {}
     for members in alike.values():
         chosen = np.isin(np.arange(len(counted)), members, kind="table")
         shape = (len(members), 2, -1, codec.width)

@@ -15,7 +15,7 @@ _TINY = 1e-30
 
 
 def raw_gains(layout: Layout, pilot_cells: Array) -> Array:
-    """Each pilot over what was sent: a noisy channel gain, `[burst, antenna, block, device, tone]`."""
+    """Each pilot over what was sent, `[burst, antenna, block, device, tone]`."""
     gains = comb_cells(layout, pilot_cells, len(layout.pilot_symbols))
     gains *= 1 / training.pilots(layout)[layout.tones]
     return gains
@@ -59,7 +59,7 @@ def refine(layout: Layout, samples: Array, sync: Sync, whitener: Array | None = 
 
 
 def _phase_slope(layout: Layout, advance: Array) -> Array:
-    """The least-squares slope, in radians per carrier, that all combs `[burst, device, tone]` share."""
+    """The least-squares slope, in radians per carrier, of all combs `[burst, device, tone]`."""
     angles = np.angle(advance * advance.sum(axis=-1, keepdims=True).conj())
     weights = np.abs(advance) + _TINY
     carriers = layout.carriers[layout.tones].astype(np.float32)

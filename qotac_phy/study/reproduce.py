@@ -51,7 +51,9 @@ def _scheme(scheme: str, snr_db: float, model: str) -> _Point:
     return _Point(replace(_BASE, scheme=scheme), snr_db, model)
 
 
-def _run(trials: int, seed: int, workers: int | None, progress: Callable[[int, int], None] | None) -> dict[_Point, Array]:
+def _run(
+    trials: int, seed: int, workers: int | None, progress: Callable[[int, int], None] | None
+) -> dict[_Point, Array]:
     """Each point's NMSE, `[trial, stream]`. The distributions get twice the trials.
 
     A few bad channels rule the mean. So the ideal model's channels are ranked by their NMSE,
@@ -70,14 +72,18 @@ def _run(trials: int, seed: int, workers: int | None, progress: Callable[[int, i
         strata = np.argsort(nmse[point].mean(axis=1)).reshape(count, _STRATUM)
         sample = matrices[strata[np.arange(count), rng.integers(_STRATUM, size=count)]]
         channel = Channel(antennas=SIZE, snr_db=point.snr_db, matrices=sample)
-        plans[replace(point, model="chain")] = jobs_for(point.profile, channel, "chain", seed, count)
+        plans[replace(point, model="chain")] = jobs_for(
+            point.profile, channel, "chain", seed, count
+        )
     jobs, done = [job for own in plans.values() for job in own], {}
     for key, outcome in run_jobs(dict(enumerate(jobs)), workers):
         done[key] = outcome[:, 0]
         if progress:
             progress(len(done), len(jobs))
     outcomes = (done[key] for key in range(len(jobs)))
-    return nmse | {point: np.concatenate([next(outcomes) for _ in own]) for point, own in plans.items()}
+    return nmse | {
+        point: np.concatenate([next(outcomes) for _ in own]) for point, own in plans.items()
+    }
 
 
 def _cdf(labels: dict[str, Any], nmse: Array) -> Rows:

@@ -37,7 +37,7 @@ class Request(Struct, kw_only=True):
     cancel: bool = False
     #: Set the hardware time to this at the next pulse.
     latch_ns: _Count | None = None
-    orders: list[Order] = []  # noqa: RUF012
+    orders: list[Order] = []
     #: Answer only when the radio is open and has been handed all that it can take.
     settle: bool = False
     #: The bench has finished.

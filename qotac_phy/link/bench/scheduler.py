@@ -120,7 +120,7 @@ class Scheduler:
         self._issue([(member, order)], _PROBE_WINDOW * self._block + self._period, None)
 
     def _order_burst(self, ready: list[Member], number: int, count: int) -> None:
-        precoding, orders = self._feedback and self._feedback.current, []
+        precoding, orders = self._feedback.current if self._feedback else None, []
         for member in ready:
             weight = complex(precoding.weights[member.device]) if precoding else 1 + 0j
             weight /= max(1, abs(weight))

@@ -1,0 +1,204 @@
+"""The accuracy tables of docs/performance.md, all simulated: python benchmarks/accuracy.py
+
+An argument names measured channel matrices, [draw, antenna, device], to add to the first table.
+"""
+
+import logging
+import sys
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from qotac_phy import Channel, Receiver, Stream, plan, simulate
+from qotac_phy.dsp import Array, complex_noise, phasor, to_db
+from qotac_phy.files.arrays import load_matrices
+from qotac_phy.link.synthetic import DEMO_PROFILE
+from qotac_phy.study.settings import apply_settings
+
+BAD: dict[str, Any] = {"delay_us": 2, "offset_hz": 100, "echo_us": 1.5, "clock_ppm": 50, "bits": 12}
+FAULTS: dict[str, dict[str, Any]] = {
+    "none": {},
+    "DC, 10 dB over one device": {"dc_db": 10},
+    "IQ imbalance, 5 % and 0.05 rad": {"iq_imbalance": 0.05},
+    "half the antennas 20 dB down": {"antenna_gain_db": [0, -20] * 4},
+    "one dead antenna": {"dead_antennas": [0]},
+    "a tone as strong as one device": {"tone_db": 0},
+    "noise as strong as one device": {"interferer_db": 0},
+    "two devices 20 dB down": {"gain_db": [0, -20] * 2},
+    "the bad channel": BAD,
+}
+
+Rows = Iterator[list[object]]
+
+
+@dataclass(frozen=True)
+class Figures:
+    nmse_db: float
+    gap_db: float
+    #: The real error over the predicted one, for the stream where they differ more.
+    surprise_db: float
+    received: float
+
+
+def measure(
+    antennas: int,
+    devices: int,
+    snr_db: float,
+    bursts: int = 200,
+    matrices: Array | None = None,
+    **settings: Any,
+) -> Figures:
+    base = Channel(antennas=antennas, snr_db=snr_db, matrices=matrices)
+    profile, channel = apply_settings(DEMO_PROFILE, base, {"devices": devices} | settings)
+    run = simulate(profile, channel, bursts=bursts)
+    rows, summary = run.results, run.summary()
+    surprises = [
+        to_db(np.mean((values - true[rows.index]) ** 2) / np.mean(std**2))
+        for values, true, std in (
+            (rows.f, run.true_f, rows.f_std),
+            (rows.g, run.true_g, rows.g_std),
+        )
+    ]
+    return Figures(
+        to_db(run.nmse.mean()),
+        summary["gap_db"],
+        max(surprises, key=abs),
+        summary["bursts_received"] / bursts,
+    )
+
+
+def gaps(matrices: Array | None) -> Rows:
+    yield ["N, K", "flat, 10 dB", "flat, 20 dB", "bad, 10 dB", "bad, 20 dB"]
+    cases: list[tuple[int, int, Array | None]] = [(2, 2, None), (8, 4, None), (20, 20, None)]
+    if matrices is not None:
+        cases.append((matrices.shape[1], matrices.shape[2], matrices))
+    for n, k, measured in cases:
+        cells = [
+            measure(n, k, snr, matrices=measured, **faults)
+            for faults in ({}, BAD)
+            for snr in (10, 20)
+        ]
+        yield [
+            f"{n}, {k}" + ", measured" * (measured is not None),
+            *(f"{c.gap_db:.2f}" for c in cells),
+        ]
+
+
+def faults() -> Rows:
+    yield [
+        "fault",
+        "NMSE at 20 dB",
+        "cost",
+        "NMSE at 40 dB",
+        "real over predicted error, 0 to 30 dB",
+    ]
+    clean = measure(8, 4, 20).nmse_db
+    for name, settings in FAULTS.items():
+        *low, high = (measure(8, 4, snr, **settings) for snr in (0, 10, 20, 30, 40))
+        surprises = [figures.surprise_db for figures in low]
+        yield [
+            name,
+            low[2].nmse_db,
+            low[2].nmse_db - clean,
+            high.nmse_db,
+            f"{min(surprises):+.1f} to {max(surprises):+.1f}",
+        ]
+
+
+def remedies() -> Rows:
+    yield ["N, K", "remedy", "flat", "planned", "stressed"]
+    drift = {"phase_drift_deg": 3, "feedback_delay_bursts": 2, "delay_us": 2}
+    cases: list[tuple[int, int, str, Any, int]] = [
+        (2, 8, "spreading", 1, 200),
+        (2, 8, "spreading", 4, 400),
+        (1, 4, "spreading", 4, 400),
+        (2, 20, "spreading", 10, 200),
+        (2, 8, "precoding", "joint", 200),
+        (2, 100, "precoding", "joint", 40),
+        (2, 8, "precoding", "inversion", 200),
+    ]
+    for n, k, key, value, bursts in cases:
+        flat, stressed = (
+            measure(n, k, 20, bursts, coherence_bursts=1, **{key: value}, **stress).nmse_db
+            for stress in ({}, BAD if key == "spreading" else drift)
+        )
+        planned = plan(replace(DEMO_PROFILE, devices=k, **{key: value}), n, 20).prediction.nmse_db
+        yield [f"{n}, {k}", f"{key} = {value}", flat, planned, stressed]
+
+
+def priors() -> Rows:
+    yield ["readings", "stated correlation", "NMSE", "real over predicted error"]
+    rng, rows = np.random.default_rng(0), 100 * DEMO_PROFILE.values_per_burst
+    for true, stated in ((0.9, 0.0), (0.9, 0.9), (0.0, 0.9)):
+        normal = true**0.5 * rng.standard_normal((2, 1, rows)) + (
+            1 - true
+        ) ** 0.5 * rng.standard_normal((2, 20, rows))
+        stream = Stream("sum", (-8, 8), mean=0, std=1, correlation=stated)
+        profile = replace(DEMO_PROFILE, devices=20, f=stream, g=stream)
+        run = simulate(profile, Channel(antennas=20, snr_db=15), f=normal[0], g=normal[1])
+        error = np.mean((run.results.f - run.true_f[run.results.index]) ** 2)
+        yield [
+            f"ρ = {true}",
+            str(stated),
+            to_db(error / run.true_f.var()),
+            to_db(error / np.mean(run.results.f_std**2)),
+        ]
+
+
+def _foreign_ofdm(rng: np.random.Generator, samples: int) -> Array:
+    """Packets shaped like Wi-Fi's: ten repeats of 16 samples, then 64-carrier symbols."""
+    symbols = np.fft.ifft(phasor(rng.integers(4, size=(samples // 2000, 20, 64)) / 4), norm="ortho")
+    body = np.concatenate([symbols[..., -16:], symbols], axis=-1).reshape(len(symbols), -1)
+    return np.concatenate(
+        [np.tile(body[:, :16], 10), body, np.zeros((len(body), 240))], axis=1
+    ).ravel()
+
+
+def detection() -> Rows:
+    yield ["trial", "outcome"]
+    rng, length, profile = np.random.default_rng(0), 10**6, replace(DEMO_PROFILE, devices=2)
+    signals: dict[str, Callable[[], Any]] = {
+        "noise": lambda: 0,
+        "tones": lambda: sum(
+            10 * rng.random() * phasor(rng.random() * np.arange(length))
+            for _ in range(rng.integers(1, 4))
+        ),
+        "other OFDM": lambda: 10 * _foreign_ofdm(rng, length),
+    }
+    for name, signal in signals.items():
+        receiver, bursts = Receiver(profile), []
+        for _ in range(100):
+            bursts += receiver.feed(
+                complex_noise(rng, (2, length)) + complex_noise(rng, (2, 1)) * signal()
+            )
+        rows = sum(len(burst.results) for burst in bursts + receiver.finish())
+        yield [f"{name}, 10⁸ samples on 2 antennas", f"{rows} rows, {len(bursts)} reports"]
+    for name, settings in {"flat": FAULTS["none"], "bad": BAD}.items():
+        yield [
+            f"2000 bursts at 0 dB, N = K = 2, {name}",
+            f"{100 * measure(2, 2, 0, 2000, **settings).received:.2f} % delivered",
+        ]
+
+
+def print_table(rows: Rows) -> None:
+    for i, row in enumerate(rows):
+        cells = (
+            f"{cell:.1f}".replace("-", "−") if isinstance(cell, float | np.floating) else cell
+            for cell in row
+        )
+        print(
+            "| " + " | ".join(map(str, cells)) + " |" + f"\n{'|---' * len(row)}|" * (i == 0),
+            flush=True,
+        )
+    print()
+
+
+if __name__ == "__main__":
+    logging.disable(logging.WARNING)
+    measured = load_matrices(sys.argv[1]) if sys.argv[1:] else None
+    with threadpool_limits(1):
+        for table in (gaps(measured), faults(), remedies(), priors(), detection()):
+            print_table(table)

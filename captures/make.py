@@ -1,0 +1,92 @@
+"""Make the simulated recordings that are missing from this folder.
+
+One that exists is left alone: a released recording guards the frame format, and is never made
+again. `expected.csv` holds the exact functions of the readings, from plain NumPy.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+
+from qotac_phy import Channel, Profile, Stream, simulate, transmit
+from qotac_phy.dsp import Array
+from qotac_phy.files.profiles import profile_text
+
+
+@dataclass(frozen=True)
+class Recipe:
+    profile: Profile
+    channel: Channel
+    rows: int
+    #: The exact f and g of readings `[device, row]`.
+    exact: Callable[[Array, Array], tuple[Array, Array]]
+
+
+def _means(f: Array, g: Array) -> tuple[Array, Array]:
+    return f.mean(axis=0), g.prod(axis=0) ** (1 / len(g))
+
+
+_BASE = Profile(devices=2, f=Stream("mean", (-10, 50)), g=Stream("geometric_mean", (0.5, 2)))
+_SHORT = replace(_BASE, values_per_burst=150)
+_BENCH = Channel(
+    antennas=2, snr_db=30, delay_us=2, offset_hz=100, echo_us=1.5, clock_ppm=20, bits=12
+)
+
+RECIPES = {
+    "two-devices": Recipe(_BASE, replace(_BENCH, antennas=3), 2500, _means),
+    "conventional": Recipe(replace(_SHORT, scheme="conventional"), _BENCH, 250, _means),
+    "spread": Recipe(
+        replace(
+            _SHORT,
+            devices=6,
+            spreading=3,
+            f=Stream("sum", (-1, 1)),
+            g=Stream("p_norm", (0, 4), p=2),
+            autoscale=True,
+        ),
+        _BENCH,
+        250,
+        lambda f, g: (f.sum(axis=0), np.linalg.norm(g, axis=0)),
+    ),
+    "precoded": Recipe(
+        replace(_SHORT, devices=8, precoding="joint"), Channel(antennas=2, snr_db=30), 250, _means
+    ),
+    "wideband-priors": Recipe(
+        replace(
+            _SHORT,
+            sample_rate=4e6,
+            f=Stream("mean", (-10, 50), mean=20, std=17, correlation=0.1),
+            g=Stream("variance", (-10, 50)),
+            power_split=0.4,
+        ),
+        replace(_BENCH, antennas=3),
+        250,
+        lambda f, g: (f.mean(axis=0), f.var(axis=0)),
+    ),
+}
+
+
+def _write_pairs(path: Path, f: Array, g: Array) -> None:
+    np.savetxt(path, np.column_stack([f, g]), "%.7g", ",", header="f,g", comments="")
+
+
+def make(folder: Path, recipe: Recipe) -> None:
+    profile, rng = recipe.profile, np.random.default_rng(0)
+    f, g = (rng.uniform(*s.range, (profile.devices, recipe.rows)).round(3) for s in profile.streams)
+    g = f if profile.g.name == "variance" else g
+    folder.mkdir()
+    (folder / "profile.toml").write_text(profile_text(profile))
+    for k in range(profile.devices):
+        _write_pairs(folder / f"device{k}.csv", f[k], g[k])
+    _write_pairs(folder / "expected.csv", *recipe.exact(f, g))
+    simulate(profile, recipe.channel, f=f, g=g, seed=1, record=folder / "simulated")
+    transmit(profile, 1, f[1], g[1], to=folder / "device1.sigmf-meta")
+
+
+if __name__ == "__main__":
+    for name, recipe in RECIPES.items():
+        if not (folder := Path(__file__).with_name(name)).exists():
+            make(folder, recipe)
+            print(f"made {name}")
