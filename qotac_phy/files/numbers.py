@@ -38,8 +38,8 @@ def decimal_mark(cells: Iterable[tuple[int, str]], delimiter: str) -> str:
     usual = "," if delimiter == ";" else "."
     if set(doubtful) <= {usual}:
         return usual
-    if len(doubtful) == 1 and not whole_numbers and delimiter != ",":
-        return next(iter(doubtful))
+    if set(doubtful) == {"."} and not whole_numbers:
+        return "."
     line, cell = doubtful[_OTHER[usual]]
     raise InputError(
         f"line {line}: {cell!r} may hold a decimal mark or a thousands mark; "

@@ -97,7 +97,7 @@ def _data_rows(
 def _select(rows: Iterator[_Row], header: _Header) -> Iterator[_Row]:
     width, last = len(header.names), max(header.columns)
     for line, cells in rows:
-        if not "".join(cells).strip() or (len(cells) <= last and cells[0].startswith("#")):
+        if not "".join(cells).strip() or (len(cells) <= last and cells[0].startswith(("#", "```"))):
             continue
         first = _name(cells[0])
         if first == header.names[0] and list(map(_name, cells)) == header.names:

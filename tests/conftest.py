@@ -1,0 +1,82 @@
+import os
+
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+from dataclasses import dataclass
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+from emulators.soapy import build_plugin
+from qotac_phy import RadioError
+from qotac_phy.cli import main
+from qotac_phy.radio import pluto, soapy
+from tests.support import PROFILE_TEXT
+
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    database=None,
+    deadline=None,
+    max_examples=120,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("seeded")
+
+
+@dataclass
+class Outcome:
+    status: int
+    out: str
+    err: str
+
+    def refuses(self, *words):
+        """Bad input: status 2, and one line that holds the words."""
+        lines = self.err.splitlines()
+        return self.status == 2 and len(lines) == 1 and all(word in lines[0] for word in words)
+
+
+@pytest.fixture
+def folder(tmp_path, monkeypatch):
+    """The working directory, with a profile in it."""
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "link.toml").write_text(PROFILE_TEXT)
+    return tmp_path
+
+
+@pytest.fixture
+def qotac(folder, capfd):
+    def run(line, *more):
+        capfd.readouterr()
+        with pytest.raises(SystemExit) as ended:
+            main([*line.split(), *map(str, more)])
+        return Outcome(ended.value.code or 0, *capfd.readouterr())
+
+    return run
+
+
+def _needs(prepare):
+    try:
+        prepare()
+    except RadioError as error:
+        (pytest.fail if os.environ.get("QOTAC_REQUIRE_DRIVERS") else pytest.skip)(str(error))
+
+
+@pytest.fixture(scope="session")
+def pluto_driver():
+    _needs(pluto.load_driver)
+
+
+@pytest.fixture(scope="session")
+def soapy_driver(tmp_path_factory):
+    plugins = tmp_path_factory.mktemp("plugins")
+    os.environ["SOAPY_SDR_PLUGIN_PATH"] = str(plugins)
+    _needs(soapy.load_driver)
+    _needs(lambda: build_plugin(plugins))
+
+
+@pytest.fixture(params=["pluto", "soapy"])
+def kind(request):
+    """Each kind of radio, with its real driver."""
+    request.getfixturevalue(f"{request.param}_driver")
+    return request.param
