@@ -36,7 +36,9 @@ _BENCH = Channel(
 
 RECIPES = {
     "two-devices": Recipe(_BASE, replace(_BENCH, antennas=3), 2500, _means),
-    "conventional": Recipe(replace(_SHORT, scheme="conventional"), _BENCH, 250, _means),
+    "conventional": Recipe(
+        replace(_SHORT, scheme="conventional"), replace(_BENCH, antennas=3), 250, _means
+    ),
     "spread": Recipe(
         replace(
             _SHORT,

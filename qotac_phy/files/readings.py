@@ -97,7 +97,8 @@ def _data_rows(
 def _select(rows: Iterator[_Row], header: _Header) -> Iterator[_Row]:
     width, last = len(header.names), max(header.columns)
     for line, cells in rows:
-        if not "".join(cells).strip() or (len(cells) <= last and cells[0].startswith(("#", "```"))):
+        text = "".join(cells).strip()
+        if not text or (len(cells) != width and text.startswith(("#", "```"))):
             continue
         first = _name(cells[0])
         if first == header.names[0] and list(map(_name, cells)) == header.names:

@@ -117,9 +117,9 @@ def replay(
     if profile is None:
         raise InputError(f"{capture.name}: carries no profile; give one with --profile")
     check_outputs([out, reports], capture.paths)
-    playback = Playback(capture, profile)
-    warn_of_shortage(profile, capture.antennas)
     with collecting(out, reports) as collector:
+        playback = Playback(capture, profile)
+        warn_of_shortage(profile, capture.antennas)
         for bursts in playback.bursts(progress):
             collector.add(bursts)
     collector.reception.lost_samples = playback.lost_samples

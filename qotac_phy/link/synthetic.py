@@ -16,7 +16,7 @@ DEMO_PROFILE = Profile(devices=4, f=Stream("mean", (-10, 50)), g=Stream("geometr
 def _quantiles(stream: Stream, scaling: Scaling, device: int) -> Array:
     """Evenly spaced quantiles of a device's readings, ordered as their φ."""
     typical = typical_readings(stream)
-    if not scaling.uniform_after_phi or scaling.stream is not stream:
+    if not scaling.uniform_after_phi or scaling.stream != stream:
         return typical
     mapped = scaling.function.phi(scaling.grid, device)
     order = np.argsort(mapped)

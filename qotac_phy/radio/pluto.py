@@ -1,7 +1,9 @@
 """PlutoSDR through pyadi-iio."""
 
+import gc
 import logging
 import re
+import traceback
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from typing import Any
@@ -9,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from ..dsp import Array, Block
-from ..errors import InputError, RadioError, require
+from ..errors import RadioError, require
 from ..profile import Profile
 from .base import RadioSettings, Sink, Source, block_samples, confirm_gain, confirm_tuning
 
@@ -47,7 +49,9 @@ class _Pluto:
     """What receiving and transmitting share."""
 
     def __init__(self, uri: str, settings: RadioSettings) -> None:
-        self._name, self._sdr = settings.radio, None
+        self._name = settings.radio
+        self._sdr: Any = None
+        self._context: Any = None
         # Without a whole URI, libiio would scan USB and the network.
         require(
             re.fullmatch(r"(ip|usb|serial):[^:].*|local:", uri),
@@ -72,10 +76,21 @@ class _Pluto:
         """pyadi-iio raises bare exceptions, so all of them become `RadioError`."""
         try:
             yield self._sdr
-        except (RadioError, InputError):
-            raise
-        except Exception as error:
+        except BaseException as error:
+            # The driver's frames would keep its buffer alive past `close`.
+            traceback.clear_frames(error.__traceback__)
+            if isinstance(error, RadioError) or not isinstance(error, Exception):
+                raise
             raise RadioError(f"{self._name}: {failure} ({error})") from None
+
+    def _release(self) -> None:
+        """Free the buffers before their context, or libiio 0.x crashes."""
+        sdr, self._sdr, self._context = self._sdr, None, None
+        if sdr is not None:
+            sdr.rx_destroy_buffer()
+            sdr.tx_destroy_buffer()
+            sdr.close()
+            gc.collect()  # a context in a reference cycle would keep a USB radio busy
 
     def _tune(self, profile: Profile, side: str, channels: int) -> None:
         if channels > self._channels:
@@ -126,6 +141,13 @@ class PlutoSource(_Pluto, Source):
         super().__init__(uri, settings)
         self.antennas = settings.antennas or self._channels
         self._block, self._position = block_samples(profile), 0
+        try:
+            self._configure(settings, profile)
+        except BaseException:
+            self.close()
+            raise
+
+    def _configure(self, settings: RadioSettings, profile: Profile) -> None:
         self._tune(profile, "rx", self.antennas)
         self._select_port(settings.antenna, output=False)
         gain_db = DEFAULT_RX_GAIN_DB if settings.gain_db is None else settings.gain_db
@@ -150,9 +172,7 @@ class PlutoSource(_Pluto, Source):
         return block
 
     def close(self) -> None:
-        sdr, self._sdr = self._sdr, None
-        if sdr is not None:
-            sdr.rx_destroy_buffer()  # before the context, or libiio 0.x may crash
+        self._release()
 
 
 class PlutoSink(_Pluto, Sink):
@@ -194,8 +214,7 @@ class PlutoSink(_Pluto, Sink):
         self._pushed = 0
 
     def close(self) -> None:
-        sdr, self._sdr = self._sdr, None
-        if sdr is not None:
+        if self._sdr is not None:
             with suppress(Exception):  # a pulled cable: the stream has run dry by itself
-                setattr(sdr, self._gain, _QUIET_DB)
-            sdr.tx_destroy_buffer()
+                setattr(self._sdr, self._gain, _QUIET_DB)
+        self._release()

@@ -34,11 +34,13 @@ class Preamble:
 
 @dataclass(frozen=True)
 class Signature:
-    """Each `[burst]`. Where none is true, no signature could be made out."""
+    """Each `[burst]`. Where none of the first three is true, no signature could be made out."""
 
     ours: Array
     other_profile: Array
     other_version: Array
+    #: The noise per cell and antenna, on the carriers that our signature leaves dark.
+    noise: Array
 
 
 @lru_cache(maxsize=64)
@@ -85,4 +87,6 @@ def read_signature(layout: Layout, samples: Array, sync: Sync) -> Signature:
     clear = clarity > 0.75
     other_version = clear & (version.min(axis=1) < -0.6)
     other_profile = clear & (score < 0.7 * clarity) & ~other_version
-    return Signature((score > 0.15) & ~other_profile & ~other_version, other_profile, other_version)
+    dark = np.where(training.signature_bits(layout), lit[:, ::2], lit[:, 1::2])
+    ours = (score > 0.15) & ~other_profile & ~other_version
+    return Signature(ours, other_profile, other_version, dark.mean(axis=1) / samples.shape[1])

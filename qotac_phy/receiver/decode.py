@@ -52,9 +52,10 @@ def decode(
     preamble = read_preamble(layout, samples, timing, offset)
     samples[preamble.swapped] = samples[preamble.swapped].conj()
     sync = Sync(timing, preamble.offset, np.zeros(len(samples)))
-    batch = _Batch(samples, sync, Origin(starts, valid, rms, clipped, preamble.swapped))
-
     signature = read_signature(layout, samples, sync)
+    origin = Origin(starts, valid, rms, clipped, preamble.swapped, signature.noise)
+    batch = _Batch(samples, sync, origin)
+
     foreign = signature.other_profile | signature.other_version
     unreadable = ~signature.ours & ~foreign & (preamble.fit > _CERTAIN_FIT)
     reporter, bursts = Reporter(layout, batch.origin, sync), []

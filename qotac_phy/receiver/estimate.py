@@ -58,7 +58,7 @@ def _basis(layout: Layout) -> _Basis:
 
     tones = layout.carriers[layout.tones]
     strengths, vectors = np.linalg.eigh(covariance(tones, tones))
-    modes = int((strengths > 1e-5).sum(axis=1).max())
+    modes = int((strengths > 1e-7).sum(axis=1).max())
     strengths, vectors = strengths[:, -modes:], vectors[..., -modes:]
     to_carriers = vectors.mT @ covariance(tones, layout.carriers)
     return _Basis(vectors.astype(np.complex64), strengths, to_carriers)
@@ -95,22 +95,6 @@ def estimate_noise(layout: Layout, gains: Array, unexplained: Array) -> Noise:
         whitener=(directions / np.sqrt(levels)).conj().mT,
         coloured=levels.max(axis=(1, 2)) > 4 * levels.min(axis=(1, 2)),
     )
-
-
-def self_interfering(channel: ChannelEstimate, noise: Noise) -> Array:
-    """`[burst, device]`, true where a device drowns in noise that comes from its own direction.
-
-    That is how a device looks whose symbols spill out of the prefix.
-    """
-    antennas = channel.gains.shape[1]
-    drowned = noise.coloured[:, None] & (antennas * channel.snr < 10)
-    if not drowned.any():
-        return drowned
-    scale = np.einsum("bnn->bn", noise.covariance).real ** -0.5
-    correlation = noise.covariance * scale[:, :, None] * scale[:, None]
-    gains = channel.gains * scale[..., None, None]
-    along = np.vecdot(gains, mix_antennas(correlation, gains)).real.sum(axis=1)
-    return drowned & (along > 0.9 * antennas * energy(gains).sum(axis=1))
 
 
 def estimate_channel(layout: Layout, gains: Array, noise: Noise) -> ChannelEstimate:

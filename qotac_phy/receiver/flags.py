@@ -4,10 +4,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ..dsp import Array, to_db
+from ..dsp import Array, energy, to_db
 from ..frame.layout import VERSION, Layout
 from ..results import Flag
 from .compute import Sums
+from .estimate import ChannelEstimate, Noise
 from .header import Roll
 
 CUT = Flag("cut", "the burst is cut short by lost samples or the capture's end")
@@ -22,6 +23,7 @@ _NEAR_LIMIT = 0.85
 _STRAY_POWER = 3
 _SURPRISE = 4
 _STALE_DEG = 20
+_STRONG_NOISE, _SUDDEN, _DIRECTIONAL = 0.02, 5, 0.1
 # An error this large leaves a result little better than a guess from the prior.
 _USELESS_NMSE = 0.5
 
@@ -36,11 +38,9 @@ def _where(condition: Array) -> list[int]:
 
 
 def device_flags(
-    layout: Layout, roll: Roll, astray: Array, delays: Array, offsets_hz: Array
+    layout: Layout, roll: Roll, delays: Array, offsets_hz: Array
 ) -> Iterator[tuple[int, Flag]]:
-    """Devices that are missing, astray, or near a limit. The arrays are `[burst, device]`."""
-    for b in _where(astray):
-        yield b, Flag("out_of_step", f"{_names(astray[b])} seems out of step, and interferes")
+    """Devices that are missing or near a limit. The arrays are `[burst, device]`."""
     for b in _where(~roll.heard):
         yield b, Flag("silent", f"{_names(~roll.heard[b])} not heard: silent or out of step")
     for b in _where(muted := roll.heard & ~roll.counted):
@@ -54,6 +54,26 @@ def device_flags(
     for b in _where(far := distance > _NEAR_LIMIT * limit):
         message = f"is {np.nanmax(distance[b]):.0f} Hz off; the limit is {limit:.0f}"
         yield b, Flag("offset", f"{_names(far[b])} {message}")
+
+
+def noise_flags(
+    channel: ChannelEstimate, noise: Noise, early_noise: Array
+) -> Iterator[tuple[int, Flag]]:
+    """Noise that is strong enough to matter, and is not the receiver's own."""
+    bursts, carriers = len(early_noise), channel.gains.shape[-1]
+    levels = np.einsum("bnn->bn", noise.covariance).real
+    signal = energy(channel.gains.reshape(bursts, -1)) / carriers
+    strong = levels.sum(axis=1) > _STRONG_NOISE * signal
+    sudden = strong & (levels.mean(axis=1) > _SUDDEN * early_noise)
+    for b in _where(sudden):
+        message = "a collision, lost samples, or a device out of step"
+        yield b, Flag("collided", f"the pilots are disturbed: {message}")
+    for b in _where(strong & noise.coloured & ~sudden):
+        # Unequal antennas colour the noise too, but leave it uncorrelated.
+        correlation = noise.covariance[b] / np.sqrt(np.outer(levels[b], levels[b]))
+        if np.linalg.eigvalsh(correlation)[0] < _DIRECTIONAL:
+            message = "another transmitter, a tone, or a device out of step"
+            yield b, Flag("interference", f"noise comes from one direction: {message}")
 
 
 def sum_flags(sums: Sums) -> Iterator[tuple[int, Flag]]:

@@ -17,7 +17,7 @@ from . import flags
 from .batch import take
 from .compute import Sums
 from .demodulate import Sync, on_combs
-from .estimate import ChannelEstimate, Noise, self_interfering
+from .estimate import ChannelEstimate, Noise
 from .header import Roll
 from .synchronise import device_delays
 
@@ -31,6 +31,8 @@ class Origin:
     rms: Array
     clipped: Array
     swapped: Array
+    #: Per cell and antenna, at the burst's start.
+    early_noise: Array
 
 
 class Reporter:
@@ -63,13 +65,13 @@ class Reporter:
         numbers, counts = unpack_position(layout, roll.payload)
         delays, offsets_hz, measurements = self._measure(channel, noise, phases, roll)
         values = _post_process(layout, sums, roll)
-        astray = self_interfering(channel, noise) & (channel.significance > 10)
         withheld = self._cut | (flags.untrustworthy(sums) & (counts > 0))
         reasons: list[list[Flag]] = [[flags.CUT] if cut else [] for cut in self._cut.tolist()]
         for b, flag in chain(
             ((b, flag) for b, flag in flags.sum_flags(sums) if counts[b] and not self._cut[b]),
             self._capture_flags(),
-            flags.device_flags(layout, roll, astray, delays, offsets_hz),
+            flags.noise_flags(channel, noise, self._origin.early_noise),
+            flags.device_flags(layout, roll, delays, offsets_hz),
         ):
             reasons[b].append(flag)
         flagged = [any(flag is not flags.SWAPPED for flag in found) for found in reasons]

@@ -94,7 +94,6 @@ def plot_inspection(found: Inspection, path: StrPath) -> None:
         _devices(panels[:4], found, profile)
         _results(panels[4:], found, profile)
     headline = found.findings[0] if found.findings else found.reception.describe()
-    figure.suptitle(
-        f"{Path(found.capture.name).name}\n{headline:.140}", fontsize=11, parse_math=False
-    )
+    name = "".join(c if c.isprintable() else "?" for c in Path(found.capture.name).name)
+    figure.suptitle(f"{name}\n{headline:.140}", fontsize=11, parse_math=False)
     save(figure, path)

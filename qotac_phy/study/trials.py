@@ -10,6 +10,7 @@ from concurrent.futures import Executor, ProcessPoolExecutor, as_completed
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 
+import cloudpickle
 import numpy as np
 from threadpoolctl import threadpool_limits
 
@@ -65,6 +66,11 @@ def jobs_for(profile: Profile, channel: Channel, model: str, seed: int, trials: 
     return jobs
 
 
+def _run_packed(job: bytes) -> Array:
+    """A profile may hold a user's lambdas, which only cloudpickle can send to a worker."""
+    return cloudpickle.loads(job).run()
+
+
 def _become_worker() -> None:
     """Leave Ctrl-C and the warnings to the parent, and end with it even if it is killed."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)
@@ -105,7 +111,9 @@ def run_jobs(
 ) -> Iterator[tuple[int, Array]]:
     """Each job's key and outcome, as they finish."""
     with _executor(workers, dask) as executor:
-        futures = {executor.submit(job.run): key for key, job in jobs.items()}
+        futures = {
+            executor.submit(_run_packed, cloudpickle.dumps(job)): key for key, job in jobs.items()
+        }
         try:
             for future in as_completed(futures):
                 yield futures[future], future.result()

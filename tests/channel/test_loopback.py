@@ -42,7 +42,7 @@ def test_a_fractional_delay():
 
 
 def test_the_converter_rounds_and_clips():
-    received = through(TONE, bits=3, headroom_db=-3)
+    received = through(0.2 * np.exp(0.1j * np.arange(20000)), bits=3, headroom_db=-3)
     assert len(np.unique(received.real)) == 8
     assert np.abs(received.real).max() < 0.15
 

@@ -208,7 +208,10 @@ def test_inspect_draws_and_annotates(qotac, air):
         (lambda x: np.clip(x.view(np.float32), -0.2, 0.2).view(np.complex64), "clipping"),
         (lambda x: scipy.signal.resample_poly(x, 6, 5, axis=1), "--rate 2400000"),
         (lambda x: x[:1], "decode as 1 (--channels)"),
-        (lambda x: x + np.roll(x, 40, axis=1)[::-1], "out of step"),
+        (
+            lambda x: H2 @ [np.roll(row, 40 * k) for k, row in enumerate(np.linalg.solve(H2, x))],
+            "out of step",
+        ),
     ],
 )
 def test_inspect_says_why(qotac, air, spoil, finding):

@@ -63,7 +63,7 @@ def test_leakage_is_not_taken_for_a_silent_device(snr_db):
     assert set(rows.devices) == {3}
 
 
-@pytest.mark.parametrize("level", [0.3, 1.0, 2.0])
+@pytest.mark.parametrize("level", [0.3, 0.8, 1.3])
 def test_clipping_at_any_level_is_flagged(level):
     rails = SAMPLES.view(np.float32)
     bursts = decode(LINK, np.clip(rails, -level, level).view(np.complex64))

@@ -23,10 +23,10 @@ def table(path):
 
 def test_the_interval_holds_the_closed_form():
     rows = sweep(
-        profile(1), Channel(antennas=1), {"snr_db": np.array([10])}, model="ideal", trials=2000
+        profile(1), Channel(antennas=1), {"snr_db": np.array([10])}, model="ideal", trials=20000
     )
     assert rows[0]["ci_low_db"] < db(np.exp(0.1) * exp1(0.1) / 10) < rows[0]["ci_high_db"]
-    assert rows[0]["ci_high_db"] - rows[0]["ci_low_db"] < 0.5
+    assert rows[0]["ci_high_db"] - rows[0]["ci_low_db"] < 0.2
 
 
 def test_the_numbers_do_not_depend_on_the_workers():

@@ -51,7 +51,7 @@ class Member:
         #: Counts the times that it was given up, so that older orders can be told from newer.
         self.epoch = 0
         self._tracker = Tracker(bench.profile)
-        self._misses = 0
+        self._misses, self._origin = 0, 0.0
 
     @property
     def ready(self) -> bool:
@@ -78,11 +78,19 @@ class Member:
                 self._give_up("absent", self.status.error, now + self._retry)
         elif self.view.state == "starting" and self.status.state == "running":
             self.view.state, self.due = "searching", now
+            self._guess_origin(now)
         elif self.ready and self._bench.timing == "free" and self.status.slips > before.slips:
             self._give_up("searching", "its stream ran dry", now)
+        if (self.status.slips, self.status.late) != (before.slips, before.late):
+            self._guess_origin(now)
         timed = self._bench.timing == "timed"
         if self.status.late + timed * self.status.slips > before.late + timed * before.slips == 0:
             log.warning("device %d sends too late; lower duty or raise lead_buffers", self.device)
+
+    def _guess_origin(self, now: int) -> None:
+        """Where its stream's first sample arrived, to within a few buffers."""
+        queued = _QUEUED_BUFFERS * block_samples(self._profile)
+        self._origin = float(now - max(self.status.written - queued, 0))
 
     @property
     def _retry(self) -> float:
@@ -96,11 +104,10 @@ class Member:
         self.epoch += 1
         self._misses = 0
 
-    def probe(self, number: int, target: float, now: int) -> Order:
+    def probe(self, number: int, target: float) -> Order:
         """An order for a burst near `target`, from a device whose timing is still unknown."""
-        on_air = max(self.status.written - _QUEUED_BUFFERS * block_samples(self._profile), 0)
         self.due = math.inf
-        return Order(number=number, count=0, at=float(on_air + target - now))
+        return Order(number=number, count=0, at=target - self._origin)
 
     def steer(self, target: float) -> tuple[float, float, float]:
         return self._tracker.steer(target)
@@ -114,6 +121,7 @@ class Member:
         if self._bench.timing == "free":
             arrival = burst.position + view.delay_samples
             self._tracker.observe(order, arrival, burst.offset_hz + view.offset_hz)
+            self._origin = arrival - order.at
             view.crystal_ppm = self._tracker.crystal_ppm
             if not self._tracker.knows_drift:
                 self.due = 0
@@ -128,5 +136,6 @@ class Member:
         self._misses += 1
         if self.view.state == "searching":
             self.due = now + self._retry
+            self._guess_origin(now)
         elif self.ready and self._misses >= _MISSES:
             self._give_up("searching", f"not heard in {_MISSES} bursts", now)

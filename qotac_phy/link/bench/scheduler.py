@@ -83,7 +83,10 @@ class Scheduler:
             return
         for member in self._members:
             if member.view.state == "searching" and now >= member.due:
-                (self._probe if self._bench.timing == "free" else self._arm)(member, now)
+                if self._bench.timing == "free":
+                    self._probe(member)
+                else:
+                    self._arm(member, now)
         ready = [member for member in self._members if member.ready]
         self.started |= len(ready) == len(self._members)
         if not (self.started and ready):
@@ -114,9 +117,9 @@ class Scheduler:
         slot = _Slot(self._cursor + 3 * self._block, senders, precoding)
         self._slots[orders[0][1].number % self._modulus] = slot
 
-    def _probe(self, member: Member, now: int) -> None:
+    def _probe(self, member: Member) -> None:
         """Bursts with offsets of tens of kHz cannot be told apart, so each device probes alone."""
-        order = member.probe(self._probe_number(), self._cursor + _PROBE_AIM * self._block, now)
+        order = member.probe(self._probe_number(), self._cursor + _PROBE_AIM * self._block)
         self._issue([(member, order)], _PROBE_WINDOW * self._block + self._period, None)
 
     def _order_burst(self, ready: list[Member], number: int, count: int) -> None:
