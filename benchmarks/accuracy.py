@@ -93,7 +93,7 @@ def faults() -> Rows:
         "NMSE at 20 dB",
         "cost",
         "NMSE at 40 dB",
-        "real over predicted error, 0 to 30 dB",
+        "worst real over predicted error, 0 to 30 dB",
     ]
     clean = measure(8, 4, 20).nmse_db
     for name, settings in FAULTS.items():
@@ -104,7 +104,7 @@ def faults() -> Rows:
             low[2].nmse_db,
             low[2].nmse_db - clean,
             high.nmse_db,
-            f"{min(surprises):+.1f} to {max(surprises):+.1f}",
+            max(surprises, key=abs),
         ]
 
 
@@ -186,7 +186,7 @@ def detection() -> Rows:
 def print_table(rows: Rows) -> None:
     for i, row in enumerate(rows):
         cells = (
-            f"{cell:.1f}".replace("-", "−") if isinstance(cell, float | np.floating) else cell
+            f"{cell:z.1f}".replace("-", "−") if isinstance(cell, float | np.floating) else cell
             for cell in row
         )
         print(

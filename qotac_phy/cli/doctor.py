@@ -1,5 +1,6 @@
 """qotac doctor"""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Annotated
 
@@ -34,7 +35,7 @@ def command(
     from ..radio.base import RadioSettings
     from ..radio.connect import is_radio
 
-    link, receivers = DEMO_PROFILE, []
+    link, receivers = replace(DEMO_PROFILE, devices=1), []
     transmitters = [RadioSettings(radio=radio) for radio in to or []]
     for target in targets or []:
         if is_radio(target):

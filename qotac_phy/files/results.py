@@ -25,9 +25,32 @@ def results_format(path: StrPath) -> str:
     return _FORMATS.get(suffix, "csv")
 
 
-def _significant(x: Array, digits: int = 4) -> Array:
-    scale = 10.0 ** np.clip(digits - 1 - np.floor(np.log10(np.maximum(x, 1e-300))), -300, 300)
+def _significant(x: Array) -> Array:
+    """An error needs only four digits."""
+    scale = 10.0 ** np.clip(3 - np.floor(np.log10(x + 1e-300)), -300, 300)
     return np.rint(x * scale) / scale
+
+
+def _json_lines(results: Results) -> bytes:
+    columns = results.columns()
+    row = msgspec.defstruct("Row", list(columns), gc=False)
+    return msgspec.json.Encoder().encode_lines(
+        list(map(row, *(x.tolist() for x in columns.values())))
+    )
+
+
+def _csv_lines(results: Results) -> bytes:
+    """One burst's rows. At 2 MS/s a row has 1.4 µs in all, too little for Python to format it.
+
+    So the floats are written as one JSON array, whose `],[` then become the other columns.
+    """
+    floats = np.column_stack(
+        [results.f, results.g, *map(_significant, (results.f_std, results.g_std))]
+    )
+    before = b"%%d,%d," % results.burst[0]
+    after = b",%d,%d\n" % (results.devices[0], results.flagged[0])
+    inner = orjson.dumps(floats, option=orjson.OPT_SERIALIZE_NUMPY)[2:-2]
+    return (before + inner.replace(b"],[", after + before) + after) % tuple(results.index.tolist())
 
 
 class ResultsWriter:
@@ -39,32 +62,20 @@ class ResultsWriter:
         self._rows = 0
 
     def write(self, results: Results) -> None:
+        """Add one burst's rows."""
         if not len(results):
             return
         if self._file is None:
             to_stdout = str(self._path) == STDOUT
             self._file = sys.stdout.buffer if to_stdout else Path(self._path).open("wb")  # noqa: SIM115
+            if self._kind == "csv":
+                self._file.write(",".join(results.columns()).encode() + b"\n")
         if self._kind == "npy":
             self._write_npy(self._file, results.to_array())
         else:
-            self._file.write(self._text(results.columns()))
+            self._file.write((_csv_lines if self._kind == "csv" else _json_lines)(results))
         self._rows += len(results)
         self._file.flush()
-
-    def _text(self, columns: dict[str, Array]) -> bytes:
-        columns = {name: _significant(x) if "_std" in name else x for name, x in columns.items()}
-        if self._kind == "jsonl":
-            row = msgspec.defstruct("Row", list(columns), gc=False)
-            return msgspec.json.Encoder().encode_lines(
-                list(map(row, *(x.tolist() for x in columns.values())))
-            )
-        # At 2 MS/s a row has 1.4 µs in all, and only a formatter of whole arrays keeps up. Its
-        # output, [[0.0,1.5,0.0],[1.0,2.5,0.0]], is nearly CSV. The last column is a whole number.
-        table = orjson.dumps(
-            np.stack(list(columns.values()), axis=1, dtype=float), option=orjson.OPT_SERIALIZE_NUMPY
-        )
-        header = b"" if self._rows else ",".join(columns).encode() + b"\n"
-        return header + table[2:-4].replace(b".0],[", b"\n").replace(b".0,", b",") + b"\n"
 
     def _write_npy(self, file: IO[bytes], array: Array) -> None:
         # NumPy pads the header so that the row count can grow in place.

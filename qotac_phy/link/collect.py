@@ -59,8 +59,8 @@ class Reception:
             notes = [f"{count} {what}" for what, count in counts.items() if count]
             notes += [f"{count} flagged {code}" for code, count in self.flags.items()]
             return "; ".join([f"{self.rows} rows from {self.bursts_received} bursts", *notes])
-        if not self.flags:
-            return "no burst was found"
+        if not self.bursts_withheld:
+            return "no burst with data was found: no signal, or another profile's sample rate"
         reason = self.messages[self.flags.most_common(1)[0][0]]
         return f"none of {self.bursts_withheld} bursts was usable: {reason}"
 
@@ -76,10 +76,10 @@ class Collector:
         for burst in bursts:
             self.reception.count(burst)
             self._warn(burst)
-        if self._writer is None:
-            self.reception.bursts += bursts
-        elif bursts:
-            self._writer.write(Results.join(burst.results for burst in bursts))
+            if self._writer is None:
+                self.reception.bursts.append(burst)
+            else:
+                self._writer.write(burst.results)
         if self._reports is not None and bursts:
             with self._reports.open("a", encoding="utf-8") as stream:
                 stream.writelines(json.dumps(burst.summary()) + "\n" for burst in bursts)

@@ -13,6 +13,7 @@ from ..radio.base import RadioSettings, block_samples
 from ..radio.connect import open_sink, open_source
 from ..receiver.survey import Survey
 from ..settings import require_within
+from .bound import shortage
 
 _SLOW = 0.9
 _QUIETEST_DBFS = -66
@@ -71,6 +72,8 @@ def _receiver(radio: RadioSettings, profile: Profile, seconds: float) -> Iterato
             blocks = [*blocks[-63:], source.read()]
         elapsed_s = time.monotonic() - start
     yield Check(radio.radio, "ok", f"receives on {source.antennas} channel(s)")
+    if message := shortage(profile, source.antennas):
+        yield Check(radio.radio, "note", message)
     yield _rate(radio.radio, profile, blocks[-1].end - first.end, elapsed_s, source.overflows)
     for block in blocks:
         survey.add(block)

@@ -72,8 +72,9 @@ class _Run:
         view = sliding_window_view(buffer, self._window, axis=1).swapaxes(0, 1)
         timing = np.array([c.position for c in candidates]) - starts
         offset = np.array([c.offset for c in candidates])
-        # False alarms may overlap, so the windows can hold more samples than the buffer.
-        step = 1 + 2 * BATCH_SAMPLES // view[0].size
+        # False alarms may overlap, and many devices make the combiner's K × K matrices large.
+        matrices = len(self._layout.carriers) * self._layout.devices**2
+        step = 1 + 2 * BATCH_SAMPLES // max(view[0].size, matrices)
         bursts = []
         for part in (slice(i, i + step) for i in range(0, len(starts), step)):
             at = starts[part]

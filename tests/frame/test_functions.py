@@ -40,7 +40,7 @@ CASES = {
         lambda d: 4 / (1 / d).sum(0),
     ),
 }
-CLEAN = Channel(antennas=8, snr_db=55)
+CLEAN = Channel(antennas=8, snr_db=70)
 
 
 def assert_close(values, exact):

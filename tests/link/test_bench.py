@@ -23,7 +23,7 @@ from qotac_phy import (
     run_bench,
 )
 from qotac_phy.link.bench.messages import Status, Welcome
-from qotac_phy.link.bench.wire import Wire
+from qotac_phy.link.bench.wire import Wire, shared_key
 from tests.support import ROOT, assert_honest, profile, readings, rms, rows_of
 
 
@@ -163,8 +163,6 @@ def test_a_remote_device_joins_and_bad_messages_are_refused(folder, pluto_driver
 
 
 def test_only_loopback_goes_without_a_key():
-    from qotac_phy.link.bench.wire import shared_key
-
     assert shared_key(load_bench(ROOT / "hardware/pluto-bench.toml").listen, None) == b""
     with pytest.raises(InputError, match="needs a shared key"):
         shared_key("0.0.0.0:7846", None)
@@ -186,3 +184,12 @@ def test_a_wrong_bench_file_names_the_cause(folder, old, new, message):
     )
     with pytest.raises(InputError, match=f"^bench.toml: .*{message}"):
         load_bench("bench.toml")
+
+
+def test_soapy_radios_can_run_free_too(soapy_driver):
+    with VirtualBench("soapy", seed=1) as virtual:
+        own = {"clock_source": "internal", "time_source": None}
+        devices = tuple(replace(device, **own) for device in virtual.bench.devices)
+        virtual.bench = replace(virtual.bench, timing="free", devices=devices)
+        summary = run_bench(virtual.bench, bursts=50).summary()
+    assert summary["nmse_f_db"] < virtual.bound_db + 1.5

@@ -68,7 +68,9 @@ def test_clipping_at_any_level_is_flagged(level):
     rails = SAMPLES.view(np.float32)
     bursts = decode(LINK, np.clip(rails, -level, level).view(np.complex64))
     assert all("clipped" in codes([burst]) for burst in bursts)
-    assert_honest(rows_of(bursts), F.mean(0))
+    rows = rows_of(bursts)
+    assert rows.flagged.all()
+    assert rms((rows.f - F.mean(0)[rows.index]) / rows.f_std) < 1.2
 
 
 def test_a_coarse_converter_is_not_taken_for_clipping():

@@ -75,3 +75,8 @@ def test_only_a_bursts_worth_of_samples_is_kept():
 def test_samples_with_time_first_are_refused():
     with pytest.raises(InputError, match=r"\[antenna, time\]"):
         Receiver(LINK).feed(SAMPLES.T)
+
+
+def test_bursts_with_no_silence_between_them_and_levels_far_apart():
+    sent = SENT[..., :-64] * 10.0 ** -np.array([0, 1, 0, 1.5, 0, 1])[:, None]
+    assert len(rows_of(decode(LINK, over_air(sent, snr_db=50)))) == F.shape[1]
