@@ -1,5 +1,6 @@
 """qotac bench"""
 
+import os
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -86,9 +87,15 @@ def command(
 
     loaded = load_bench(bench)
     check_outputs([out, reports, *recording_paths(record)], [bench, profile_path(bench)])
+    # Rows that went to no file would pile up in memory.
     with _live_display() as update:
         run = run_bench(
-            loaded, bursts=bursts, out=out, reports=reports, record=record, on_update=update
+            loaded,
+            bursts=bursts,
+            out=out or os.devnull,
+            reports=reports,
+            record=record,
+            on_update=update,
         )
     summary = run.summary()
     if as_json:

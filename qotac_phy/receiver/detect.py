@@ -14,8 +14,8 @@ from ..frame.layout import PREAMBLE_SEGMENTS, Layout
 from ..frame.training import PREAMBLE_SIGNS
 from .frontend import remove_dc
 
-# Noise on one antenna passes this about once in 10⁶ samples; later stages reject those.
-_THRESHOLD = 0.2
+# Noise on one antenna passes this now and then; later stages reject those.
+_THRESHOLD = 0.22
 # All segments add alike to a preamble's match. A pilot symbol repeats too, but fills under half.
 _EVENNESS = 0.55
 _STEPS_PER_SEGMENT = 4
@@ -62,7 +62,8 @@ class Detector:
             part = product_sums[i * _STEPS_PER_SEGMENT :][:count]
             (np.add if sign > 0 else np.subtract)(match, part, out=match)
         size = np.abs(match)
-        total = np.convolve(energies, np.ones(PREAMBLE_SEGMENTS, np.float32), "valid")
+        # Only segments that lie wholly inside, so that a loud neighbour cannot mask a preamble.
+        total = np.convolve(energies[1:], np.ones(PREAMBLE_SEGMENTS - 1, np.float32), "valid")
         peaks = np.flatnonzero(size > (_THRESHOLD * total).repeat(_STEPS_PER_SEGMENT)[:count])
         peaks = peaks[(peaks > 0) & (peaks < count - 1)]
         peaks = peaks[(size[peaks] >= size[peaks - 1]) & (size[peaks] >= size[peaks + 1])]

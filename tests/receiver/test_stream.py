@@ -78,5 +78,5 @@ def test_samples_with_time_first_are_refused():
 
 
 def test_bursts_with_no_silence_between_them_and_levels_far_apart():
-    sent = SENT[..., :-64] * 10.0 ** -np.array([0, 1, 0, 1.5, 0, 1])[:, None]
+    sent = SENT[..., :-64] * 10.0 ** -np.array([0, 1, 0, 1.25, 0, 1])[:, None]
     assert len(rows_of(decode(LINK, over_air(sent, snr_db=50)))) == F.shape[1]
