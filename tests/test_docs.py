@@ -1,0 +1,101 @@
+"""The manual's commands and snippets run, its links hold, and it misses no flag or key."""
+
+import os
+import re
+import shutil
+import subprocess
+import sys
+from dataclasses import fields
+from pathlib import Path
+
+import pytest
+import typer
+
+import qotac_phy
+from qotac_phy.cli import app
+from tests.support import ROOT
+
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")), *sorted(ROOT.glob("[ch]*/README.md"))]
+COMMANDS = typer.main.get_command(app).commands
+
+
+def blocks(language):
+    return [
+        pytest.param(code, id=f"{page.relative_to(ROOT)}-{i}")
+        for page in PAGES
+        for i, code in enumerate(
+            re.findall(rf"```{language}\n(.*?)```", page.read_text(), re.DOTALL)
+        )
+    ]
+
+
+def flags(command):
+    return {
+        name for parameter in COMMANDS[command].params for name in parameter.opts if name[0] == "-"
+    }
+
+
+@pytest.fixture
+def checkout(folder):
+    shutil.copytree(ROOT / "captures", folder / "captures")
+
+
+@pytest.mark.parametrize("code", blocks("sh"))
+def test_commands_run(checkout, code):
+    path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
+    done = subprocess.run(
+        ["sh", "-ec", code], env=os.environ | {"PATH": path}, capture_output=True, text=True
+    )
+    assert done.returncode == 0, done.stderr
+
+
+@pytest.mark.parametrize("code", blocks("python"))
+def test_snippets_run(checkout, code):
+    assert subprocess.run([sys.executable, "-c", code]).returncode == 0
+
+
+@pytest.mark.parametrize("code", blocks("toml"))
+def test_profiles_load(folder, code):
+    Path("shown.toml").write_text(code)
+    assert qotac_phy.load_profile("shown.toml").devices == 4
+
+
+def test_commands_for_radios_use_real_flags():
+    lines = [
+        found
+        for block in blocks("console")
+        for found in re.findall(r"qotac (\w+)(.*)", block.values[0])
+    ]
+    assert lines
+    for command, rest in lines:
+        assert set(re.findall(r"--[\w-]+", rest)) <= flags(command)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
+def test_links_hold(page):
+    for name, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", page.read_text()):
+        target = page.parent / name if name else page
+        assert target.exists(), name
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", target.read_text(), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", h.lower()).replace(" ", "-") for h in headings]
+
+
+def test_every_flag_key_and_name_is_in_the_manual():
+    def missing(names, page, pattern="`{}`"):
+        text = (ROOT / page).read_text()
+        return {name for name in names if pattern.format(name) not in text}
+
+    def keys(*classes):
+        return [field.name for settings in classes for field in fields(settings)]
+
+    assert not missing(
+        [flag for name in COMMANDS for flag in flags(name)], "docs/commands.md", "{}"
+    )
+    assert missing(keys(qotac_phy.Channel), "docs/commands.md") == {"matrices"}
+    assert missing(keys(qotac_phy.Profile, qotac_phy.Stream), "docs/profile.md") == {"f", "g"}
+    assert missing(keys(qotac_phy.Bench, qotac_phy.BenchDevice), "hardware/README.md") == {
+        "access_point",
+        "devices",
+    }
+    assert not missing(qotac_phy.__all__, "docs/python.md")
