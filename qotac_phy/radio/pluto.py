@@ -204,8 +204,8 @@ class PlutoSink(_Pluto, Sink):
         for block in rails.view(np.complex64).reshape(-1, self._block):
             with self._driver("stopped taking samples; check the cable") as sdr:
                 sdr.tx(block)
-            # Until the first buffer arrives, the converter has run dry by design.
-            self.slips += self._take_status(_TX, _UNDERFLOW) and self._pushed > 0
+            # The converter runs dry by design until the queue has first filled.
+            self.slips += self._take_status(_TX, _UNDERFLOW) and self._pushed >= _KERNEL_BUFFERS
             self._pushed += 1
 
     def drain(self) -> None:
