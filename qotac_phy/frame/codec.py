@@ -69,6 +69,10 @@ class Codec:
             self.scalings = first, Scaling(g, profile.devices)
         #: The weight of each device's value in the wanted sum, `[stream, device]`.
         self.spreads = np.stack([scaling.spread for scaling in self.scalings])
+        #: How far from its centre each device's φ can lie, `[stream, device]`.
+        self.reaches = np.stack(
+            [np.maximum(s.high - s.centre, s.centre - s.low) for s in self.scalings]
+        )
 
     def readings(self, f: ArrayLike, g: ArrayLike | None) -> Array:
         """One device's readings as `[stream, row]`, checked against the profile."""

@@ -10,6 +10,8 @@ from ..frame.layout import Layout
 # Over the typical level, a group of checks and a single one pass these about once in 10⁵.
 _HOT_GROUP = 4
 _HOT_CELL = 13
+# Standard errors past the end of the range.
+_IMPOSSIBLE = 6
 
 
 @dataclass(frozen=True)
@@ -51,3 +53,24 @@ def judge(layout: Layout, misfit: Array) -> Verdict:
         np.maximum(near, cells[b, group, check], out=near)
     uneven = hot_groups.any(axis=1) | (ranked[:, -1] > 100 * ranked[:, 0])
     return Verdict(factor, uneven, typical)
+
+
+def widen_impossible(layout: Layout, sums: Array, variance: Array, reach: Array) -> Array:
+    """Find sums `[burst, stream, cell]` beyond the `reach` `[burst, stream]` of any readings.
+
+    A narrow pulse can pass between the checks, but drives its own carrier out of range. The
+    variance grows, in place, around such cells as a tone leaks. Returns `[burst]`, true if any.
+    """
+    size = np.abs(sums)
+    impossible = size > reach[..., None] + _IMPOSSIBLE * np.sqrt(variance)
+    struck = impossible.any(axis=(1, 2))
+    carriers = len(layout.carriers)
+    for b in np.flatnonzero(struck).tolist():
+        distance = np.subtract.outer(layout.carriers, layout.carriers)
+        grid = np.zeros((layout.groups, carriers))
+        grid.flat[layout.value_cells] = np.square(size[b]).sum(axis=0) * impossible[b].any(axis=0)
+        # The pulse may have begun, more weakly, a symbol earlier and ended one later.
+        padded = np.pad(grid, ((1, 1), (0, 0)))
+        grid = np.maximum(grid, np.maximum(padded[2:], padded[:-2]))
+        variance[b] += (grid @ (1 / (1 + distance**2))).flat[layout.value_cells]
+    return struck

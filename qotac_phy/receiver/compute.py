@@ -10,7 +10,7 @@ from ..frame.codec import codec_of
 from ..frame.layout import Layout
 from ..theory.combiners import conventional_combiner, spreading_codes, stream_covariance
 from .batch import take
-from .check import judge
+from .check import judge, widen_impossible
 from .combine import Link, combine, unexplained_power
 from .estimate import ChannelEstimate
 from .header import Roll
@@ -117,6 +117,10 @@ def compute_sums(
     sums, variance, prior_factor, check_factor, uneven = (
         np.concatenate(x, axis=1) for x in zip(*parts, strict=True)
     )
+
+    reach = (roll.counted[:, None] * codec_of(profile).reaches).sum(axis=-1)
+    reach = np.minimum(reach / np.maximum(norm[..., 0], 1e-200), 1e30).astype(np.float32)
+    uneven |= widen_impossible(layout, sums, variance, reach)[:, None]
 
     heard = roll.heard.sum(axis=1)
     stray = np.zeros(bursts)

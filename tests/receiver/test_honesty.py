@@ -191,3 +191,10 @@ def test_a_wrong_prior_shows_in_the_error_bars(antennas, devices, true, stated):
     f, g = (x[[0] * devices] if true else x for x in readings(link, 9600))
     rows = simulate(link, Channel(antennas=antennas, snr_db=10), f=f, g=g).results
     assert abs(db(np.mean((rows.f - f.mean(0)) ** 2) / np.mean(rows.f_std**2))) < 1.5
+
+
+@pytest.mark.parametrize("carrier", [-30, 5, 17.5])
+def test_a_narrow_pulse_between_the_check_values(carrier):
+    samples, n = SAMPLES.copy(), np.arange(288)
+    samples[:, PERIOD + 1600 :][:, n] += 0.3 * H[:, :1] * np.exp(2j * np.pi * carrier / 128 * n)
+    assert_middle_burst_is_not_trusted(samples, "collided")
