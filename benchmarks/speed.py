@@ -24,7 +24,7 @@ from qotac_phy.frame.layout import layout_of
 from qotac_phy.link.synthetic import DEMO_PROFILE, draw_readings
 from qotac_phy.transmitter.device import with_pause
 
-BURSTS, ROUNDS, CHUNK = 500, 15, 2**18
+BURSTS, ROUNDS, CHUNK = 500, 40, 2**18
 
 # Run by a small process, because a child starts with its parent's peak memory.
 _MEASURE = """

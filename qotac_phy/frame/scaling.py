@@ -13,6 +13,7 @@ from ..theory.functions import Function
 
 _GRID = 4096
 _LINEAR = ("sum", "mean", "weighted_mean", "polynomial", "variance", "private_weighted_mean")
+_EXPONENTIAL = ("product", "geometric_mean")
 _COUNTS = ("count_above", "majority", "histogram")
 # Their φ is far from uniform by design, so it is the readings that are taken as uniform.
 _UNIFORM_READINGS = (*_COUNTS, "variance", "max", "min")
@@ -109,11 +110,16 @@ class Scaling:
     def decode(self, centred: Array, std: Array, heard: Array) -> tuple[Array, Array]:
         """The function and its standard error, from Σ (φ_k − centre_k) over the heard devices."""
         low, high = self.low[heard].sum(), self.high[heard].sum()
-        total = np.clip(centred + self.centre[heard].sum(), low, high)
+        total = centred + self.centre[heard].sum()
+        np.clip(total, low, high, out=total)
         with np.errstate(all="ignore"):
             value = self.function.psi(total, heard)
             if self.stream.name in _LINEAR:
                 return value, std * self.function.psi(np.ones(1), heard)
+            if self.stream.name in _EXPONENTIAL:
+                rate = abs(np.log(self.function.psi(np.ones(1), heard)[0]))
+                spread = np.minimum(rate * std, min(rate * (high - low), 50), dtype=np.float32)
+                return value, value * np.sinh(spread)
             if self.stream.name in _COUNTS:
                 return value, self._miscount_std(total, std, value, heard)
             below, above = np.maximum(total - std, low), np.minimum(total + std, high)
