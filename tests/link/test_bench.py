@@ -37,7 +37,7 @@ def test_a_rehearsal_is_within_3_db_of_the_bound(kind):
     summary = rehearse(kind)
     assert summary["bursts_sent"] == summary["bursts_received"] == 200
     for name in ("nmse_f_db", "nmse_g_db"):
-        assert 0 < summary[name] - summary["bound_db"] < 3
+        assert -0.5 < summary[name] - summary["bound_db"] < 3  # 200 bursts only sample the phases
     if kind == "pluto":
         assert [d["crystal_ppm"] for d in summary["devices"]] == pytest.approx([-20, 20], abs=0.1)
 
