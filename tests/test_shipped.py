@@ -67,10 +67,10 @@ def test_own_function():
 def test_the_public_names():
     """Names may be added here, and never removed."""
     names = (
-        "Bench BenchDevice Burst Channel Function InputError Loopback Profile RadioError RadioSettings "
-        "Receiver Results Stream Transmitter aggregate convert doctor dual_mmse_combiners fit inspect "
-        "join load_bench load_profile load_readings open_capture plan receive replay reproduce "
-        "run_bench simulate sweep transmit"
+        "Bench BenchDevice Burst Channel Function InputError Loopback Profile RadioError "
+        "RadioSettings Receiver Results Stream Transmitter aggregate convert doctor "
+        "dual_mmse_combiners fit inspect join load_bench load_profile load_readings "
+        "open_capture plan receive replay reproduce run_bench simulate sweep transmit"
     )
     assert qotac_phy.__all__ == names.split()
     assert [getattr(qotac_phy, name).__name__ for name in qotac_phy.__all__] == qotac_phy.__all__

@@ -32,6 +32,10 @@ def virtual(kind, folder):
         yield bench
 
 
+def receiving(virtual, options):
+    return f"receive profile.toml --from {virtual.bench.access_point.radio} --gain 30 {options}"
+
+
 def put_on_air(virtual):
     """The device's 60 bursts, without its driver."""
     radio = virtual.emulators[1].radio
@@ -47,28 +51,17 @@ def is_quiet(emulator):
 
 def test_transmit_receive_and_record(qotac, virtual):
     np.save("values.npy", np.column_stack([F[0], G[0]]))
-    ours, theirs = virtual.bench.devices[0], virtual.bench.access_point
-    assert (
-        qotac(
-            f"transmit profile.toml --device 0 --values values.npy --to {ours.radio} --gain {ours.gain_db}"
-        ).status
-        == 0
-    )
+    ours = virtual.bench.devices[0]
+    line = "transmit profile.toml --device 0 --values values.npy --gain"
+    assert qotac(line, ours.gain_db, "--to", ours.radio).status == 0
     assert is_quiet(virtual.emulators[1])
-    assert (
-        qotac(
-            f"receive profile.toml --from {theirs.radio} --gain 30 --bursts 60 --out r.npy --record air"
-        ).status
-        == 0
-    )
+    assert qotac(receiving(virtual, "--bursts 60 --out r.npy --record air")).status == 0
     rows = np.load("r.npy")
     assert rows["index"].tolist() == list(range(6000))
     assert rms(rows["f"] - F[0]) < 1
     assert not rows["flagged"].any()
     np.testing.assert_array_equal(replay("air").results.f, rows["f"])
-    assert qotac(f"receive profile.toml --from {theirs.radio} --record air").refuses(
-        "never replaces"
-    )
+    assert qotac(receiving(virtual, "--record air")).refuses("never replaces")
 
 
 def test_lost_samples_are_counted_and_shift_no_row(virtual, caplog):
@@ -85,9 +78,7 @@ def test_a_pulled_cable_leaves_valid_files_and_the_earlier_result(qotac, virtual
     put_on_air(virtual)
     virtual.emulators[0].radio.unplugged = (0.02, 9)
     Path("r.csv").write_text("earlier")
-    outcome = qotac(
-        f"receive profile.toml --from {virtual.bench.access_point.radio} --gain 30 --out r.csv --record air"
-    )
+    outcome = qotac(receiving(virtual, "--out r.csv --record air"))
     assert outcome.status == 1
     assert "check the cable" in outcome.err
     assert Path("r.csv").read_text() == "earlier"
@@ -106,7 +97,7 @@ def wait_until(condition):
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
 def test_stopping_a_receiver_leaves_valid_files(virtual, number):
     put_on_air(virtual)
-    line = f"receive profile.toml --from {virtual.bench.access_point.radio} --gain 30 --out r.npy --record air"
+    line = receiving(virtual, "--out r.npy --record air")
     with subprocess.Popen([sys.executable, "-m", "qotac_phy", *line.split()]) as process:
         try:
             wait_until(Path("r.npy").exists)
@@ -172,7 +163,7 @@ def test_timed_bursts_go_out_at_their_time(soapy_driver):
 def test_doctor_says_how_to_fix_each_fault(qotac, virtual):
     assert "receives on 2 channel(s)" in qotac("doctor bench.toml --seconds 0.05").out
     put_on_air(virtual)
-    virtual.emulators[0].radio.slip_times = [0.0 + virtual.air.now + 0.01]
+    virtual.emulators[0].radio.slip_times = [virtual.air.now + 0.01]
     virtual.emulators[1].radio.unplugged = (0, 99)
     checks = doctor(
         LINK, [replace(virtual.bench.access_point, gain_db=71)], virtual.bench.devices, seconds=0.05
