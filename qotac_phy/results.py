@@ -109,7 +109,7 @@ class Burst:
         return self.nmse is None
 
     def summary(self) -> dict[str, Any]:
-        """The report as plain values for JSON, without the channel."""
+        """The report as plain values for JSON. The channel is that of the band's centre."""
         report: dict[str, Any] = {
             "position": round(self.position, 2),
             "offset_hz": round(self.offset_hz, 1),
@@ -121,6 +121,8 @@ class Burst:
         }
         if (seen := self.measurement) is not None:
             report["clock_ppm"] = round(seen.clock_ppm, 2)
+            centre = seen.channel[..., seen.channel.shape[-1] // 2]
+            report["channel"] = np.stack([centre.real, centre.imag], axis=-1).tolist()
             report["devices"] = [
                 {"heard": bool(heard)}
                 | {

@@ -47,7 +47,7 @@ class Inspection:
     #: The sample rate in which the bursts' positions count.
     decoded_rate: float
     reception: Reception
-    #: The first 100,000 reports. Only the first few keep their rows and their channel.
+    #: The first 100,000 reports. Only the first few keep their rows and their whole channel.
     bursts: list[Burst] = field(default_factory=list)
     #: What is wrong, and what to do about it.
     findings: list[str] = field(default_factory=list)
@@ -157,7 +157,7 @@ def _slim(burst: Burst) -> Burst:
     """A report without its bulk. The rows keep only their count."""
     seen = burst.measurement
     if seen is not None:
-        seen = replace(seen, channel=seen.channel[..., :0].copy())
+        seen = replace(seen, channel=seen.channel.take([seen.channel.shape[-1] // 2], axis=-1))
     index = burst.results.index
     rows = Results(index=np.broadcast_to(index[:1].copy(), index.shape))
     return replace(burst, measurement=seen, results=rows, _sums=None)

@@ -23,7 +23,9 @@ _NEAR_LIMIT = 0.85
 _STRAY_POWER = 3
 _SURPRISE = 4
 _STALE_DEG = 20
-_STRONG_NOISE, _SUDDEN, _DIRECTIONAL = 0.02, 5, 0.1
+# Over the devices' data.
+_ANY_NOISE, _STRONG_NOISE = 2e-5, 0.02
+_SUDDEN, _DIRECTIONAL = 5, 0.1
 # An error this large leaves a result little better than a guess from the prior.
 _USELESS_NMSE = 0.5
 
@@ -57,12 +59,15 @@ def device_flags(
 
 
 def noise_flags(
-    channel: ChannelEstimate, noise: Noise, early_noise: Array
+    channel: ChannelEstimate, noise: Noise, early_noise: Array, clipped: Array
 ) -> Iterator[tuple[int, Flag]]:
-    """Noise that is strong enough to matter, and is not the receiver's own."""
+    """Clipping, and noise that is strong enough to matter and is not thermal."""
     bursts, carriers = len(early_noise), channel.gains.shape[-1]
     levels = np.einsum("bnn->bn", noise.covariance).real
     signal = energy(channel.gains.reshape(bursts, -1)) / carriers
+    # Without any noise, the pilots' own peaks repeat exactly, as clipped ones do.
+    for b in _where(clipped & (levels.sum(axis=1) > _ANY_NOISE * signal)):
+        yield b, CLIPPED
     strong = levels.sum(axis=1) > _STRONG_NOISE * signal
     sudden = strong & (levels.mean(axis=1) > _SUDDEN * early_noise)
     for b in _where(sudden):

@@ -1,6 +1,5 @@
 """Turn a batch's arrays into one `Burst` each, with its rows in the functions' units."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import chain
 from typing import Any
@@ -45,16 +44,12 @@ class Reporter:
         self._offsets_hz = (sync.offset * layout.profile.sample_rate).tolist()
         self._cut = last - layout.prefix > origin.valid_samples
 
-    def _capture_flags(self) -> Iterator[tuple[int, Flag]]:
-        origin = self._origin
-        for found, flag in ((origin.clipped, flags.CLIPPED), (origin.swapped, flags.SWAPPED)):
-            yield from ((b, flag) for b in np.flatnonzero(found).tolist())
-
     def refused(self, b: int, flag: Flag) -> Burst:
         """The report on a burst whose header gave nothing."""
         if self._cut[b] and flag not in (flags.OTHER_PROFILE, flags.OTHER_VERSION):
             flag = flags.CUT
-        reasons = (flag, *(other for at, other in self._capture_flags() if at == b))
+        also = ((flags.CLIPPED, self._origin.clipped[b]), (flags.SWAPPED, self._origin.swapped[b]))
+        reasons = (flag, *(other for other, found in also if found))
         return Burst(position=self._positions[b], offset_hz=self._offsets_hz[b], flags=reasons)
 
     def report(
@@ -69,8 +64,8 @@ class Reporter:
         reasons: list[list[Flag]] = [[flags.CUT] if cut else [] for cut in self._cut.tolist()]
         for b, flag in chain(
             ((b, flag) for b, flag in flags.sum_flags(sums) if counts[b] and not self._cut[b]),
-            self._capture_flags(),
-            flags.noise_flags(channel, noise, self._origin.early_noise),
+            ((b, flags.SWAPPED) for b in np.flatnonzero(self._origin.swapped).tolist()),
+            flags.noise_flags(channel, noise, self._origin.early_noise, self._origin.clipped),
             flags.device_flags(layout, roll, delays, offsets_hz),
         ):
             reasons[b].append(flag)

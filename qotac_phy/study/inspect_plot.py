@@ -42,7 +42,7 @@ def _devices(panels: list[Axes], found: Inspection, profile: Profile) -> None:
     measured = [(burst, burst.measurement) for burst in found.bursts if burst.measurement]
     times = [1e3 * burst.position / profile.sample_rate for burst, _ in measured]
     layout = layout_of(profile)
-    first = next((seen.channel for _, seen in measured if seen.channel.size), None)
+    first = next((seen.channel for _, seen in measured if seen.channel.shape[-1] > 1), None)
     for k in range(profile.devices if first is not None else 0):
         assert first is not None
         gain_db = to_db(power(first[:, k]).mean(axis=0))

@@ -162,7 +162,6 @@ def test_timed_bursts_go_out_at_their_time(soapy_driver):
 
 def test_doctor_says_how_to_fix_each_fault(qotac, virtual):
     assert "receives on 2 channel(s)" in qotac("doctor bench.toml --seconds 0.05").out
-    put_on_air(virtual)
     virtual.emulators[0].radio.slip_times = [virtual.air.now + 0.01]
     virtual.emulators[1].radio.unplugged = (0, 99)
     checks = doctor(

@@ -122,4 +122,7 @@ def test_the_report_measures_each_device():
     assert burst.offset_hz + seen.offset_hz == pytest.approx([-24420, -24560], abs=5)
     assert seen.snr_db == pytest.approx(30 + db(np.mean(np.abs(H2) ** 2, axis=0)), abs=1.2)
     assert np.abs(seen.channel).mean(axis=-1) == pytest.approx(np.abs(H2), abs=0.01)
+    assert np.linalg.norm(burst.summary()["channel"], axis=-1) == pytest.approx(
+        np.abs(H2), abs=0.02
+    )
     assert seen.clock_ppm == pytest.approx(10, abs=2)

@@ -198,3 +198,9 @@ def test_a_narrow_pulse_between_the_check_values(carrier):
     samples, n = SAMPLES.copy(), np.arange(288)
     samples[:, PERIOD + 1600 :][:, n] += 0.3 * H[:, :1] * np.exp(2j * np.pi * carrier / 128 * n)
     assert_middle_burst_is_not_trusted(samples, "collided")
+
+
+@pytest.mark.parametrize("devices", [1, 2, 4])
+def test_noiseless_samples_are_not_taken_for_clipping(devices):
+    link = profile(devices)
+    assert not codes(decode(link, waveforms(link, *readings(link, 96000)).sum(axis=0).ravel()))
