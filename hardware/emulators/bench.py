@@ -1,6 +1,5 @@
 """A virtual bench: a ready bench file's radios, emulated on one air."""
 
-import json
 from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
@@ -11,7 +10,7 @@ import numpy as np
 from qotac_phy import Bench, load_bench
 from qotac_phy.channel.faults import noise_power
 from qotac_phy.dsp import complex_noise, phasor, to_db
-from qotac_phy.files.profiles import profile_text
+from qotac_phy.files.profiles import profile_text, table_text
 from qotac_phy.frame.layout import layout_of
 from qotac_phy.link.bound import ideal_nmse
 from qotac_phy.profile import Profile
@@ -96,19 +95,11 @@ class VirtualBench:
 
     def write(self, folder: Path) -> Path:
         """Write `bench` and its profile as files, and return the bench file."""
-
-        def section(heading: str, table: dict[str, object]) -> str:
-            return "\n".join(
-                [heading, *(f"{key} = {json.dumps(value)}" for key, value in table.items())]
-            )
-
         keys = to_table(self.bench) | {"profile": "profile.toml"}
-        sections = [section("[access_point]", to_table(keys.pop("access_point")))]
-        sections += [section("[[device]]", to_table(device)) for device in keys.pop("devices")]
+        sections = [table_text("[access_point]", to_table(keys.pop("access_point")))]
+        sections += [table_text("[[device]]", to_table(device)) for device in keys.pop("devices")]
         (folder / "profile.toml").write_text(profile_text(self.profile))
-        (folder / "bench.toml").write_text(
-            "\n\n".join([section("[bench]", keys), *sections]) + "\n"
-        )
+        (folder / "bench.toml").write_text("\n".join([table_text("[bench]", keys), *sections]))
         return folder / "bench.toml"
 
     def __enter__(self) -> Self:

@@ -22,9 +22,14 @@ def load_profile(path: StrPath) -> Profile:
         return checked_profile(load_toml(path))
 
 
+def table_text(heading: str, table: Mapping[str, Any]) -> str:
+    """One TOML table of numbers, strings and lists."""
+    return f"{heading}\n" + "".join(
+        f"{key} = {json.dumps(value)}\n" for key, value in table.items()
+    )
+
+
 def profile_text(profile: Profile) -> str:
     """A profile as TOML."""
-    return "\n".join(
-        f"[{name}]\n" + "".join(f"{key} = {json.dumps(value)}\n" for key, value in table.items())
-        for name, table in profile_to_tables(profile).items()
-    )
+    tables = profile_to_tables(profile)
+    return "\n".join(table_text(f"[{name}]", table) for name, table in tables.items())

@@ -1,6 +1,7 @@
 """Results as CSV, JSON lines or a structured `.npy` array, written as they come."""
 
 import sys
+from functools import cache
 from pathlib import Path
 from typing import IO, Self
 
@@ -31,9 +32,14 @@ def _significant(x: Array) -> Array:
     return np.rint(x * scale) / scale
 
 
+@cache
+def _row_type(names: tuple[str, ...]) -> type:
+    return msgspec.defstruct("Row", names, gc=False)
+
+
 def _json_lines(results: Results) -> bytes:
     columns = results.columns()
-    row = msgspec.defstruct("Row", list(columns), gc=False)
+    row = _row_type(tuple(columns))
     return msgspec.json.Encoder().encode_lines(
         list(map(row, *(x.tolist() for x in columns.values())))
     )

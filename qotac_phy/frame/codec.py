@@ -6,6 +6,7 @@ mean under weights that only the devices know.
 
 from dataclasses import replace
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -90,6 +91,26 @@ class Codec:
             raise ReadingError(int(np.argmax(pair[0] != pair[1])), cause)
         return pair
 
+    def all_readings(self, f: ArrayLike, g: ArrayLike | None) -> Array:
+        """All devices' readings, each `[device, row]`, checked and as `[device, stream, row]`."""
+        devices = self.profile.devices
+        given: Any = f, [None] * devices if g is None else g
+        for name, values in zip("fg", given, strict=True):
+            count = len(values) if np.iterable(values) else 0  # type: ignore[arg-type]
+            require(count == devices, f"{name} needs a row for each of {devices} devices")
+        checked = []
+        for device, pair in enumerate(zip(*given, strict=True)):
+            with located(f"device {device}"):
+                checked.append(self.readings(*pair))
+        require(len({x.shape for x in checked}) == 1, "the devices have unequally many readings")
+        require(checked[0].size, "there are no readings")
+        return np.stack(checked)
+
+    def sum_variance(self, c: Array) -> Array:
+        """The prior variance `[..., stream]` of sums with the weights `[..., stream, device]`."""
+        rho = np.array([stream.correlation for stream in self.profile.streams])
+        return (1 - rho) * np.sum(c**2, axis=-1) + rho * c.sum(axis=-1) ** 2
+
     def arguments(self, readings: Array) -> tuple[Array, Array]:
         """What φ_f and φ_g are applied to."""
         f, g = readings
@@ -123,6 +144,10 @@ class Codec:
             f = np.clip(self._middle + ratio, *self.profile.f.range)
             f_std = np.hypot(f_std, ratio * g_std) / g
         return f, g, f_std, g_std
+
+    def exact(self, sums: Array, devices: Array) -> tuple[Array, Array]:
+        """f and g of centred sums, without error bars."""
+        return self.decode(sums, np.zeros_like(sums), devices)[:2]
 
     def centred_sums(self, readings: Array, devices: Array) -> Array:
         """The true input of `decode`, from all readings `[device, stream, row]`."""

@@ -1,7 +1,7 @@
 """Compute the functions live, from a radio."""
 
 import logging
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 
 from ..dsp import Block
@@ -23,9 +23,12 @@ log = logging.getLogger(__name__)
 
 
 def check_live_outputs(
-    out: StrPath | None, reports: StrPath | None, record: StrPath | None
+    out: StrPath | None,
+    reports: StrPath | None,
+    record: StrPath | None,
+    inputs: Iterable[StrPath] = (),
 ) -> None:
-    check_outputs([out, reports, *recording_paths(record)])
+    check_outputs([out, reports, *recording_paths(record)], inputs)
     for path in recording_paths(record):
         require(not path.exists(), f"{path}: exists, and a live recording never replaces another")
 
@@ -81,8 +84,9 @@ def receive(
             delivering = [i for i, burst in enumerate(found) if len(burst.results)]
             found = found[: delivering[room]] if room < len(delivering) else found
             collector.add(found)
-            for burst in found if on_burst else ():
-                on_burst(burst)  # type: ignore[misc]
+            if on_burst:
+                for burst in found:
+                    on_burst(burst)
 
         opened = stack.enter_context(open_source(radio, profile))
         warn_of_shortage(profile, opened.antennas)

@@ -21,11 +21,11 @@ from ..profile import Profile
 from ..radio.loopback import Loopback
 from ..receiver.stream import BATCH_SAMPLES, Receiver
 from ..results import Burst, Results
-from ..settings import located, require_within
+from ..settings import require_within
 from ..transmitter.device import Transmitter
 from .bound import channel_bound, warn_of_shortage
 from .feedback import Feedback, Precoding
-from .score import burst_nmse, true_values
+from .score import burst_nmse
 from .synthetic import draw_readings
 
 MAX_PAIRS = 20_000_000
@@ -61,24 +61,6 @@ class Simulation:
             "bursts_flagged": sum(bool(burst.flags) for burst in self.bursts),
             "soundings": self.soundings,
         }
-
-
-def split_readings(profile: Profile, f: ArrayLike, g: ArrayLike | None) -> list[Array]:
-    """Checked readings `[device, row]` as one array `[device, stream, row]` per burst."""
-    given: Any = f, [None] * profile.devices if g is None else g
-    for name, values in zip("fg", given, strict=True):
-        count = len(values) if np.iterable(values) else 0  # type: ignore[arg-type]
-        require(
-            count == profile.devices, f"{name} needs a row for each of {profile.devices} devices"
-        )
-    checked = []
-    for device, pair in enumerate(zip(*given, strict=True)):
-        with located(f"device {device}"):
-            checked.append(codec_of(profile).readings(*pair))
-    require(len({x.shape for x in checked}) == 1, "the devices have unequally many readings")
-    require(checked[0].size, "there are no readings")
-    step = profile.values_per_burst
-    return np.split(np.stack(checked), range(step, checked[0].shape[1], step), axis=-1)
 
 
 def coherence_bursts(profile: Profile, channel: Channel) -> int:
@@ -190,16 +172,19 @@ def simulate(
     """
     channel = channel or Channel()
     require(f is not None or g is None, "g is given without f")
-    given = None if f is None else split_readings(profile, f, g)
-    count = bursts if given is None else len(given)
-    require_within("bursts", count, 1, MAX_PAIRS // max(profile.values_per_burst, 200))
+    codec, step = codec_of(profile), profile.values_per_burst
+    given = None if f is None else codec.all_readings(f, g)
+    count = bursts if given is None else -(-given.shape[-1] // step)
+    require_within("bursts", count, 1, MAX_PAIRS // max(step, 200))
     run = _Run(profile, channel, seed)
     active = np.delete(np.arange(profile.devices), list(channel.silent_devices))
     require(len(active), "every device is silent")
     warn_of_shortage(profile, channel.antennas)
 
     def readings(number: int) -> Array:
-        return draw_readings(profile, seed, number) if given is None else given[number]
+        if given is None:
+            return draw_readings(profile, seed, number)
+        return given[..., number * step : (number + 1) * step]
 
     def in_turn() -> Iterator[Array]:
         for number in range(count):
@@ -219,8 +204,9 @@ def simulate(
     delivered = {burst.number: burst for burst in run.reports if len(burst.results)}
     nmse, truths = [], []
     for number, sent in enumerate(map(readings, range(count))):
-        nmse.append(burst_nmse(profile, delivered.get(number), sent, active))
-        truths.append(true_values(profile, sent, active))
+        sums = codec.centred_sums(sent, active)
+        nmse.append(burst_nmse(profile, delivered.get(number), sums, active))
+        truths.append(codec.exact(sums, active))
     true_f, true_g = map(np.concatenate, zip(*truths, strict=True))
     return Simulation(
         bursts=run.reports,

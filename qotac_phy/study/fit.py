@@ -8,7 +8,6 @@ from numpy.typing import ArrayLike
 from ..dsp import Array
 from ..errors import require
 from ..frame.codec import codec_of
-from ..link.simulate import split_readings
 from ..profile import Profile, Stream
 from ..settings import located
 
@@ -47,7 +46,7 @@ def _fit_stream(stream: Stream, readings: Array, mapped: Array, same_phi: bool) 
 
 def fit(profile: Profile, f: ArrayLike, g: ArrayLike | None = None) -> Profile:
     """The profile with the mean, spread and correlation of readings `[device, row]`."""
-    readings = np.concatenate(split_readings(profile, f, g), axis=-1)
+    readings = codec_of(profile).all_readings(f, g)
     require(readings.shape[-1] >= _MIN_ROWS, f"fitting needs at least {_MIN_ROWS} rows")
     codec, streams = codec_of(profile), {}
     for i, (name, stream) in enumerate(zip("fg", profile.streams, strict=True)):

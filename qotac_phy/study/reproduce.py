@@ -17,8 +17,7 @@ from ..files.text import StrPath
 from ..link.bound import ideal_nmse
 from ..profile import Profile, Stream
 from ..settings import require_within
-from .sweep import interval_db
-from .trials import MODELS, jobs_for, run_jobs
+from .trials import MODELS, jobs_for, mean_columns, mean_db, run_points
 
 SIZE = 20
 CDF_SNR_DB = 15
@@ -75,15 +74,8 @@ def _run(
         plans[replace(point, model="chain")] = jobs_for(
             point.profile, channel, "chain", seed, count
         )
-    jobs, done = [job for own in plans.values() for job in own], {}
-    for key, outcome in run_jobs(dict(enumerate(jobs)), workers):
-        done[key] = outcome[:, 0]
-        if progress:
-            progress(len(done), len(jobs))
-    outcomes = (done[key] for key in range(len(jobs)))
-    return nmse | {
-        point: np.concatenate([next(outcomes) for _ in own]) for point, own in plans.items()
-    }
+    outcomes = run_points(list(plans.values()), workers, progress)
+    return nmse | {point: outcome[:, 0] for point, outcome in zip(plans, outcomes, strict=True)}
 
 
 def _cdf(labels: dict[str, Any], nmse: Array) -> Rows:
@@ -141,19 +133,10 @@ def _figure3b(nmse: dict[_Point, Array]) -> Rows:
             for snr_db in SNRS_DB:
                 values = nmse[_scheme(scheme, snr_db, model)].mean(axis=1)
                 paper = _paper_nmse(nmse, scheme, snr_db, model)
-                low, high = interval_db(values)
-                figures = {
-                    "nmse_db": to_db(values.mean()),
-                    "ci_low_db": low,
-                    "ci_high_db": high,
-                    "paper_nmse_db": None if paper is None else to_db(paper.mean()),
-                }
                 rows.append(
-                    {"scheme": scheme, "model": model, "snr_db": snr_db, "trials": len(values)}
-                    | {
-                        name: None if x is None else round(float(x), 3)
-                        for name, x in figures.items()
-                    }
+                    {"scheme": scheme, "model": model, "snr_db": snr_db}
+                    | mean_columns(values)
+                    | {"paper_nmse_db": None if paper is None else mean_db(paper)}
                 )
     return rows
 

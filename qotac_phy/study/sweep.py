@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from ..channel.model import Channel
-from ..dsp import Array, to_db
+from ..dsp import Array
 from ..files.output import check_outputs
 from ..files.tables import Journal, write_table
 from ..files.text import StrPath
@@ -19,13 +19,12 @@ from ..link.bound import shortage
 from ..profile import Profile, profile_to_tables
 from ..settings import located, require_known, require_within
 from .settings import apply_settings
-from .trials import MODELS, Job, jobs_for, run_jobs
+from .trials import MODELS, Job, jobs_for, mean_columns, mean_db, run_points
 
 log = logging.getLogger(__name__)
 
 MAX_POINTS = 10_000
 MAX_TRIALS = 10**7
-_RESAMPLES = 400
 
 _CHAIN_ONLY = [
     "offset_hz",
@@ -42,35 +41,14 @@ _CHAIN_ONLY = [
 ]
 
 
-def interval_db(nmse: Array) -> tuple[float, float]:
-    """A 95 % bootstrap interval of the mean, in dB. Fading makes the trials far from normal."""
-    rng = np.random.default_rng(0)
-    means = [rng.choice(nmse, len(nmse)).mean() for _ in range(_RESAMPLES)]
-    low, high = to_db(np.percentile(means, [2.5, 97.5])).tolist()
-    return low, high
-
-
 def _rows(point: dict[str, Any], job: Job, outcome: Array) -> list[dict[str, Any]]:
-    rows = []
-    for stream, (nmse, bound) in zip("fg", outcome.T, strict=True):
-        low, high = interval_db(nmse)
-        figures = {
-            "nmse_db": to_db(nmse.mean()),
-            "ci_low_db": low,
-            "ci_high_db": high,
-            "bound_db": to_db(bound.mean()),
-        }
-        rows.append(
-            point
-            | {
-                "scheme": job.profile.scheme,
-                "model": job.model,
-                "stream": stream,
-                "trials": len(nmse),
-            }
-            | {name: round(float(value), 3) for name, value in figures.items()}
-        )
-    return rows
+    return [
+        point
+        | {"scheme": job.profile.scheme, "model": job.model, "stream": stream}
+        | mean_columns(nmse)
+        | {"bound_db": mean_db(bound)}
+        for stream, (nmse, bound) in zip("fg", outcome.T, strict=True)
+    ]
 
 
 def _identity(profile: Profile, channel: Channel, *rest: object) -> str:
@@ -123,25 +101,13 @@ def sweep(
     for warning in list(dict.fromkeys(filter(None, warnings)))[:3]:
         log.warning(warning)
 
-    jobs = dict(enumerate(itertools.chain(*plans)))
     identity = _identity(profile, channel, grid, model, trials, seed)
     journal = None if out is None else Journal(Path(f"{out}.progress"), identity)
-    done = journal.load() if journal else {}
-    if done:
-        log.info("resuming: %d of %d jobs are done", len(done), len(jobs))
-    for key, outcome in run_jobs(
-        {k: job for k, job in jobs.items() if k not in done}, workers, dask
-    ):
-        done[key] = outcome
-        if journal:
-            journal.add(key, outcome)
-        if progress:
-            progress(len(done), len(jobs))
-    outcomes = (done[key] for key in jobs)
+    outcomes = run_points(plans, workers, progress, dask, journal)
     rows = [
         row
-        for point, own in zip(points, plans, strict=True)
-        for row in _rows(point, own[0], np.concatenate([next(outcomes) for _ in own]))
+        for point, jobs, outcome in zip(points, plans, outcomes, strict=True)
+        for row in _rows(point, jobs[0], outcome)
     ]
     if out is not None and journal:
         write_table(out, rows)

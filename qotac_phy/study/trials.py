@@ -1,11 +1,12 @@
 """Monte Carlo trials in small seeded jobs, which any executor can run in any order."""
 
+import itertools
 import logging
 import multiprocessing
 import os
 import signal
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Executor, ProcessPoolExecutor, as_completed
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
@@ -16,15 +17,19 @@ from threadpoolctl import threadpool_limits
 
 from ..channel.fading import draw_paths
 from ..channel.model import Channel
-from ..dsp import Array
+from ..dsp import Array, to_db
 from ..errors import InputError
+from ..files.tables import Journal
 from ..link.bound import channel_bound
 from ..link.simulate import coherence_bursts, simulate
 from ..profile import Profile
 from ..settings import require_within
 
+log = logging.getLogger(__name__)
+
 MODELS = ("ideal", "chain")
 _TRIALS_PER_JOB = {"ideal": 250, "chain": 10}
+_RESAMPLES = 400
 
 
 @dataclass(frozen=True)
@@ -106,17 +111,47 @@ def _executor(workers: int | None, dask: str | None) -> Iterator[Executor]:
         yield client.get_executor(pure=False)
 
 
-def run_jobs(
-    jobs: dict[int, Job], workers: int | None, dask: str | None = None
-) -> Iterator[tuple[int, Array]]:
-    """Each job's key and outcome, as they finish."""
+def run_points(
+    plans: Sequence[list[Job]],
+    workers: int | None,
+    progress: Callable[[int, int], None] | None,
+    dask: str | None = None,
+    journal: Journal | None = None,
+) -> list[Array]:
+    """The outcome of each point's jobs, in order. Jobs in the journal are not run again."""
+    jobs = list(itertools.chain(*plans))
+    done = journal.load() if journal else {}
+    if done:
+        log.info("resuming: %d of %d jobs are done", len(done), len(jobs))
     with _executor(workers, dask) as executor:
         futures = {
-            executor.submit(_run_packed, cloudpickle.dumps(job)): key for key, job in jobs.items()
+            executor.submit(_run_packed, cloudpickle.dumps(job)): key
+            for key, job in enumerate(jobs)
+            if key not in done
         }
         try:
             for future in as_completed(futures):
-                yield futures[future], future.result()
+                key = futures[future]
+                done[key] = future.result()
+                if journal:
+                    journal.add(key, done[key])
+                if progress:
+                    progress(len(done), len(jobs))
         finally:
             for future in futures:
                 future.cancel()
+    outcomes = (done[key] for key in range(len(jobs)))
+    return [np.concatenate([next(outcomes) for _ in own]) for own in plans]
+
+
+def mean_db(nmse: Array) -> float:
+    """The trials' mean, rounded for a table."""
+    return round(float(to_db(nmse.mean())), 3)
+
+
+def mean_columns(nmse: Array) -> dict[str, float]:
+    """The mean with a 95 % bootstrap interval, because fading makes the trials far from normal."""
+    rng = np.random.default_rng(0)
+    means = [rng.choice(nmse, len(nmse)).mean() for _ in range(_RESAMPLES)]
+    low, high = (round(x, 3) for x in to_db(np.percentile(means, [2.5, 97.5])).tolist())
+    return {"trials": len(nmse), "nmse_db": mean_db(nmse), "ci_low_db": low, "ci_high_db": high}

@@ -36,8 +36,8 @@ class Node:
         self._latch_ns: int | None = None
         self._timed = self._busy = self._stop = False
         self._seed = self._written = self._slips = self._late = 0
-        #: What made it fail last.
-        self.error: Exception | None = None
+        self._opened = False
+        self._error: Exception | None = None
 
     def exchange(self, request: Request) -> Status:
         with self._changed:
@@ -52,14 +52,20 @@ class Node:
             self._changed.notify_all()
             if request.settle:
                 self._changed.wait_for(self._settled, _SETTLE_S)
+            self._opened |= self._state == "running"
             return Status(
                 state=self._state,  # type: ignore[arg-type]
-                error=" ".join(str(self.error or "").split())[:500],
+                error=" ".join(str(self._error or "").split())[:500],
                 written=self._written,
                 slips=self._slips,
                 late=self._late,
                 rows=None if self._readings is None else self._readings.shape[1],
             )
+
+    def raise_if_never_opened(self) -> None:
+        """Such a failure is a mistake to report, and not a dropout to ride out."""
+        if self._error is not None and not self._opened:
+            raise self._error
 
     def close(self) -> None:
         """Return once the radio is quiet."""
@@ -86,7 +92,7 @@ class Node:
             with open_sink(self._radio, self._profile) as sink:
                 (self._send_timed if self._timed else self._stream)(sink)
         except (RadioError, InputError) as error:
-            self.error = error
+            self._error = error
         finally:
             with self._changed:
                 self._state = "idle" if self._stop else "failed"

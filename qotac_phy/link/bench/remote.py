@@ -147,11 +147,9 @@ def join(
         if refusal := wire.receive(Welcome).refusal:
             raise InputError(f"{address}: {refusal}")
         log.info("joined %s as device %d", address, device)
-        request, ran = Request(), False
+        request = Request()
         while not request.end:
             request = wire.receive(Request)
             status = node.exchange(request)
-            ran |= status.state == "running"
-            if node.error is not None and not ran:
-                raise node.error
+            node.raise_if_never_opened()
             wire.send(status)

@@ -12,10 +12,9 @@ from numpy.typing import ArrayLike
 
 from ...dsp import Array, to_db
 from ...errors import RadioError, require
-from ...files.output import check_outputs
 from ...files.readings import load_readings
-from ...files.recording import recording_paths
 from ...files.text import StrPath
+from ...frame.codec import codec_of
 from ...radio.connect import open_source
 from ...radio.reader import ReadAhead
 from ...receiver.stream import Receiver
@@ -25,7 +24,6 @@ from ..collect import Reception, collecting
 from ..interrupt import stop_requests
 from ..receive import check_live_outputs, recorder, report_losses
 from ..score import burst_nmse
-from ..simulate import split_readings
 from ..synthetic import draw_readings
 from .config import REMOTE, Bench
 from .member import DeviceState, Member
@@ -84,7 +82,7 @@ class _Crew:
         else:
             local = all(device.radio != REMOTE for device in bench.devices)
             require(local, "readings cannot be handed to a remote device: it reads its own")
-            self._readings = list(np.concatenate(split_readings(profile, f, g), axis=-1))
+            self._readings = list(codec_of(profile).all_readings(f, g))
         counts = {readings.shape[1] for readings in self._readings if readings is not None}
         require(len(counts) < 2, f"the devices have unequally many readings: {sorted(counts)}")
         self._nodes = {
@@ -95,7 +93,6 @@ class _Crew:
         for k, node in self._nodes.items():
             self.members[k].link = node
         self._listener = Listener(bench) if len(self._nodes) < profile.devices else None
-        self._opened: set[int] = set()
 
     def exchange(self, now: int) -> None:
         while self._listener is not None and not self._listener.joined.empty():
@@ -103,12 +100,8 @@ class _Crew:
             self.members[k].link = link
         for member in self.members:
             member.exchange(now)
-        # A radio that has never opened is a mistake to report, and not a dropout to ride out.
-        for k, node in self._nodes.items():
-            if self.members[k].status.state == "running":
-                self._opened.add(k)
-            elif node.error is not None and k not in self._opened:
-                raise node.error
+        for node in self._nodes.values():
+            node.raise_if_never_opened()
 
     def rows(self, bursts: int | None) -> int:
         """How many pairs to send: all that every device has, within the number of bursts."""
@@ -147,7 +140,9 @@ def _judge(run: BenchRun, bench: Bench, crew: _Crew, burst: Burst) -> None:
     if readings is None or run._measured is None:
         run._measured = None
     else:
-        run._measured += burst_nmse(bench.profile, burst, readings, np.arange(len(readings)))
+        devices = np.arange(len(readings))
+        truth = codec_of(bench.profile).centred_sums(readings, devices)
+        run._measured += burst_nmse(bench.profile, burst, truth, devices)
 
 
 def _not_locked(bench: Bench, members: list[Member]) -> RadioError:
@@ -181,8 +176,7 @@ def run_bench(
     run for 200 bursts unless told otherwise. `on_update` sees the run after each buffer.
     """
     require(bursts is None or bursts > 0, "bursts must be 1 or more")
-    check_outputs([out, reports, *recording_paths(record)], bench.inputs)
-    check_live_outputs(out, reports, record)
+    check_live_outputs(out, reports, record, bench.inputs)
     profile, receiver = bench.profile, Receiver(bench.profile)
     with ExitStack() as stack:
         crew = stack.enter_context(closing(_Crew(bench, f, g)))
