@@ -16,11 +16,11 @@ from threadpoolctl import threadpool_limits
 
 from qotac_phy import Channel, Profile, Receiver, Results, Stream, plan, simulate, sweep
 from qotac_phy.dsp import Complex, Real, complex_noise, phasor, to_db
+from qotac_phy.experiments.settings import apply_settings
 from qotac_phy.files.arrays import load_matrices
-from qotac_phy.hooks import PRECODERS
-from qotac_phy.judge.synthetic import DEMO_PROFILE, draw_readings
-from qotac_phy.link.simulate import Devices
-from qotac_phy.study.settings import apply_settings
+from qotac_phy.metrics.synthetic import DEMO_PROFILE, draw_readings
+from qotac_phy.plugins import PRECODERS
+from qotac_phy.runs.simulate import Devices
 
 BAD: dict[str, Any] = {"delay_us": 2, "offset_hz": 100, "echo_us": 1.5, "clock_ppm": 50, "bits": 12}
 FAULTS: dict[str, dict[str, Any]] = {

@@ -19,10 +19,10 @@ try:
 except ImportError as error:
     raise ImportError('Flower is not installed. Run: pip install "qotac-phy[flower]"') from error
 
-from .apps.aggregate import Aggregate, Link, open_link
 from .bench.config import Bench
 from .channel.model import Channel
 from .errors import require
+from .federated.aggregate import Aggregate, Link, open_link
 
 __all__ = ["OverTheAir"]
 

@@ -9,8 +9,8 @@ from hypothesis import HealthCheck, settings
 
 from qotac_phy import RadioError
 from qotac_phy.cli import main
+from qotac_phy.emulation.soapy.emulator import build_plugin
 from qotac_phy.radio import pluto, soapy
-from qotac_phy.rehearsal.soapy.emulator import build_plugin
 from tests.support import PROFILE_TEXT
 
 settings.register_profile(

@@ -5,7 +5,7 @@ from ..frame.layout import layout_of
 from ..radio.base import NO_PULSE, UNTIMED, Source
 from ..results import Burst
 from .config import Bench
-from .member import Member
+from .device_state import Member
 
 _SECOND_NS = 10**9
 # Of the carrier spacing: far more than a probe's error, and less than one ppm.

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from ..errors import require
 from ..files.profiles import load_profile
-from ..files.readings import Reading
+from ..files.readings.load import Reading
 from ..files.text import StrPath, load_toml, reading
 from ..profile import Profile
 from ..radio.base import UNTIMED, RadioSettings

@@ -8,11 +8,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..errors import RadioError
-from ..judge.bound import shortage
+from ..metrics.bound import shortage
 from ..profile import Profile
 from ..radio.base import NO_PULSE, RadioSettings, Sink, Source, block_samples
 from ..radio.connect import load_driver, open_sink, open_source
-from ..receiver.survey import Survey
+from ..runs.survey import Survey
 from ..settings import require_known, require_within
 from .pace import measure_pace
 

@@ -9,7 +9,7 @@ import numpy as np
 from ..dsp import Block, Real
 from ..errors import InputError, RadioError
 from ..frame.layout import layout_of
-from ..judge.synthetic import draw_readings
+from ..metrics.synthetic import draw_readings
 from ..profile import Profile
 from ..radio.base import NO_PULSE, RadioSettings, Sink, block_samples
 from ..radio.connect import open_sink

@@ -10,11 +10,11 @@ from ..channel.model import Channel
 from ..frame.codec import codec_of
 from ..frame.layout import layout_of
 from ..host import cores
-from ..judge.synthetic import draw_readings
-from ..link.simulate import Devices
+from ..metrics.synthetic import draw_readings
 from ..profile import Profile
 from ..radio.base import block_samples
 from ..receiver.stream import Receiver
+from ..runs.simulate import Devices
 from ..transmitter.device import Transmitter
 from .config import MAX_DUTY
 from .messages import Order

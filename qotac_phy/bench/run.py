@@ -13,17 +13,17 @@ from ..dsp import Real, to_db
 from ..errors import require
 from ..files.text import StrPath
 from ..frame.codec import codec_of
-from ..hooks import Choice, combiner_of, with_precoder
-from ..judge.score import burst_nmse
-from ..link.collect import Reception, collecting
-from ..link.interrupt import stop_requests
-from ..link.ledger import Ledger, is_whole
-from ..link.receive import check_live_outputs
-from ..link.simulate import warm_up
+from ..metrics.score import burst_nmse
+from ..plugins import Choice, combiner_of, with_precoder
 from ..results import Burst, with_columns
+from ..runs.collect import Reception, collecting
+from ..runs.deduplication import Ledger, is_whole
+from ..runs.interrupt import stop_requests
+from ..runs.receive import check_live_outputs
+from ..runs.simulate import warm_up
 from .config import Bench
-from .crew import Crew, local_readings
-from .outbox import Outbox
+from .device_pool import Crew, local_readings
+from .retransmission import Outbox
 from .session import Session
 from .states import DeviceState
 

@@ -9,16 +9,16 @@ import numpy as np
 from ..errors import RadioError
 from ..frame.header import burst_modulus
 from ..frame.layout import layout_of
-from ..hooks import Choice
-from ..link.feedback import Feedback, Precoding
+from ..plugins import Choice
 from ..radio.base import Source, block_samples
 from ..results import Burst
+from ..runs.feedback import Feedback, Precoding
 from ..transmitter.modulate import Placement
 from .clock import SharedClock
 from .config import Bench
-from .member import Member
+from .device_state import Member
 from .messages import Order
-from .outbox import Outbox
+from .retransmission import Outbox
 from .states import State
 
 log = logging.getLogger(__name__)

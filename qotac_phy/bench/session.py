@@ -4,17 +4,17 @@ import time
 from contextlib import ExitStack
 
 from ..files.text import StrPath
-from ..hooks import Choice
-from ..judge.bound import warn_of_shortage
-from ..link.receive import recorder, report_losses
+from ..metrics.bound import warn_of_shortage
+from ..plugins import Choice
 from ..radio.base import Source
 from ..radio.connect import open_source
 from ..radio.reader import ReadAhead
 from ..receiver.stream import Receiver
 from ..results import Burst
+from ..runs.receive import recorder, report_losses
 from .config import Bench
-from .crew import Crew
-from .outbox import Outbox
+from .device_pool import Crew
+from .retransmission import Outbox
 from .scheduler import Scheduler
 
 

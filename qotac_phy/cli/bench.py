@@ -93,7 +93,7 @@ def command(
     from ..bench.config import Bench, load_bench, profile_path
     from ..bench.run import run_bench
     from ..files.output import check_outputs
-    from ..files.recording import recording_paths
+    from ..files.recordings.recording import recording_paths
 
     asked = options.reading(locals()).items()
     loaded = replace(load_bench(bench), **{k: x for k, x in asked if x != getattr(Bench, k)})

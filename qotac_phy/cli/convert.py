@@ -35,8 +35,8 @@ def command(
 ) -> None:
     """Make a SigMF recording of raw samples, .npy, .mat, IQ WAV or several files."""
     from ..files.output import check_outputs
-    from ..files.recording import recording_paths
-    from ..link.replay import convert
+    from ..files.recordings.recording import recording_paths
+    from ..runs.replay import convert
 
     capture, link = options.capture_and_profile(locals())
     if out is None:

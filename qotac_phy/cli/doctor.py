@@ -31,7 +31,7 @@ def command(
     from ..bench.config import REMOTE, load_bench
     from ..bench.doctor import doctor
     from ..files.profiles import load_profile
-    from ..judge.synthetic import DEMO_PROFILE
+    from ..metrics.synthetic import DEMO_PROFILE
     from ..radio.base import RadioSettings
     from ..radio.connect import is_radio
 

@@ -23,10 +23,10 @@ def command(
     outside: options.Outside = "refuse",
 ) -> None:
     """Learn the readings' mean, spread and correlation, and give a profile that states them."""
+    from ..experiments.fit import fit
     from ..files.output import check_outputs, replacing
     from ..files.profiles import load_profile, profile_text
-    from ..files.readings import line_up
-    from ..study.fit import fit
+    from ..files.readings.load import line_up
 
     link = load_profile(profile)
     check_outputs([out], [profile, *values])

@@ -82,14 +82,14 @@ def command(
 ) -> None:
     """Say what a recording holds, and why its bursts fail."""
     from ..files.output import check_outputs
-    from ..files.recording import recording_paths
-    from ..link.inspect import inspect
+    from ..files.recordings.recording import recording_paths
+    from ..runs.inspect import inspect
 
     capture, link = options.capture_and_profile(locals())
     check_outputs([plot, *recording_paths(annotate)], [profile, *capture.paths])
     if plot is not None:
-        from ..study.figures import plot_format
-        from ..study.inspect_plot import plot_inspection
+        from ..plots.figures import plot_format
+        from ..plots.inspect_plot import plot_inspection
 
         plot_format(plot)
     with progress_bar("inspecting") as progress:

@@ -32,9 +32,9 @@ def command(
     """Bring a radio on this host into a bench on another."""
     from ..bench.remote import join
     from ..files.profiles import load_profile
-    from ..files.readings import load_readings
-    from ..link.interrupt import terminate_as_interrupt
+    from ..files.readings.load import load_readings
     from ..radio.base import RadioSettings
+    from ..runs.interrupt import terminate_as_interrupt
 
     link, readings = load_profile(profile), {}
     if values is not None:

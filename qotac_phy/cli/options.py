@@ -9,7 +9,7 @@ from ..errors import require
 
 if TYPE_CHECKING:
     from ..channel.model import Channel
-    from ..files.capture import Capture
+    from ..files.recordings.capture import Capture
     from ..profile import Profile
 
 ProfileArgument = Annotated[Path, Argument(metavar="PROFILE", help="The link's profile.")]
@@ -112,8 +112,8 @@ def assignments(texts: list[str] | None) -> dict[str, str]:
 
 def capture_and_profile(given: dict[str, Any]) -> "tuple[Capture, Profile | None]":
     """From the arguments of any command that reads a recording."""
-    from ..files.opening import open_capture
     from ..files.profiles import load_profile
+    from ..files.recordings.opening import open_capture
 
     loaded = None if given["profile"] is None else load_profile(given["profile"])
     skips = given["skip"].split(",") if given["skip"] else []
@@ -139,12 +139,12 @@ def simulated_link(
 ) -> "tuple[Profile, Channel]":
     """Unless told otherwise there are 8 antennas, or one per device, or all that were measured."""
     from ..channel.model import Channel
+    from ..experiments.settings import apply_settings
     from ..files.arrays import load_matrices
     from ..files.profiles import load_profile
     from ..files.text import parse_value
-    from ..judge.synthetic import DEMO_PROFILE
+    from ..metrics.synthetic import DEMO_PROFILE
     from ..profile import MAX_ANTENNAS
-    from ..study.settings import apply_settings
 
     loaded = DEMO_PROFILE if profile is None else load_profile(profile)
     given = {name: parse_value(text) for name, text in assignments(settings).items()}

@@ -8,7 +8,7 @@ from . import options
 from .console import print_json, print_table, say
 
 if TYPE_CHECKING:
-    from ..study.plan import Prediction
+    from ..experiments.plan import Prediction
 
 
 def _row(name: str, p: "Prediction") -> list[object]:
@@ -48,8 +48,8 @@ def command(
     as_json: options.Json = False,
 ) -> None:
     """Predict a profile's error, rate and air time over Rayleigh fading."""
+    from ..experiments.plan import plan
     from ..files.profiles import load_profile
-    from ..study.plan import plan
 
     link = load_profile(profile)
     found = plan(

@@ -32,9 +32,9 @@ def command(
     """Compute the functions live from a radio, until Ctrl-C."""
     from ..files.output import check_outputs
     from ..files.profiles import load_profile
-    from ..files.recording import recording_paths
-    from ..link.receive import receive
+    from ..files.recordings.recording import recording_paths
     from ..radio.base import RadioSettings
+    from ..runs.receive import receive
 
     link = load_profile(profile)
     check_outputs([out, reports, *recording_paths(record)], [profile])

@@ -52,13 +52,13 @@ def command(
     as_json: options.Json = False,
 ) -> None:
     """Rehearse a bench on emulated radios, through their real drivers."""
+    from ..emulation.radio import PERFECT
+    from ..emulation.run import run_command
+    from ..emulation.virtual import READY_PROFILE, VirtualBench
     from ..files.output import check_outputs
     from ..files.profiles import load_profile
-    from ..files.recording import recording_paths
-    from ..hooks import with_precoder
-    from ..rehearsal.radio import PERFECT
-    from ..rehearsal.run import run_command
-    from ..rehearsal.virtual import READY_PROFILE, VirtualBench
+    from ..files.recordings.recording import recording_paths
+    from ..plugins import with_precoder
 
     require(module is None or kind == Kind.soapy, "--module goes with soapy")
     require(out != "-", "--out takes a file here")

@@ -31,7 +31,7 @@ def command(
 ) -> None:
     """Compute the functions from a recording."""
     from ..files.output import check_outputs
-    from ..link.replay import replay
+    from ..runs.replay import replay
 
     check_outputs([out, reports], [profile])
     capture, link = options.capture_and_profile(locals())

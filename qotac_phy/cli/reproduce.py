@@ -18,7 +18,7 @@ def command(
     workers: options.Workers = None,
 ) -> None:
     """Redraw the paper's Figures 2, 3a and 3b."""
-    from ..study.reproduce import SCHEMES, SNRS_DB, reproduce
+    from ..experiments.reproduce import SCHEMES, SNRS_DB, reproduce
 
     with progress_bar("reproducing") as progress:
         tables = reproduce(out, trials=trials, seed=seed, workers=workers, progress=progress)

@@ -11,8 +11,8 @@ from .code import load_hook
 from .console import fail, print_json, print_table, progress_bar
 
 if TYPE_CHECKING:
-    from ..link.simulate import Simulation
     from ..profile import Profile
+    from ..runs.simulate import Simulation
 
 _ROWS_SHOWN = 6
 
@@ -84,10 +84,10 @@ def command(
 ) -> None:
     """Run the whole chain over a simulated channel."""
     from ..files.output import check_outputs
-    from ..files.readings import line_up
-    from ..files.recording import recording_paths
-    from ..link.collect import collecting
-    from ..link.simulate import simulate
+    from ..files.readings.load import line_up
+    from ..files.recordings.recording import recording_paths
+    from ..runs.collect import collecting
+    from ..runs.simulate import simulate
 
     link, channel = options.simulated_link(
         profile,
@@ -102,8 +102,8 @@ def command(
     check_outputs([out, plot, *recording_paths(record)], [profile, matrices, *(values or [])])
     require(profile or not values, "--values needs a profile; qotac init writes one")
     if plot is not None:
-        from ..study.figures import plot_format
-        from ..study.results_plot import plot_results
+        from ..plots.figures import plot_format
+        from ..plots.results_plot import plot_results
 
         plot_format(plot)
     own = line_up(values, link, **options.reading(locals())) if values else None

@@ -17,8 +17,8 @@ _NUMBER = r"([+-]?\d*\.?\d+(?:e[+-]?\d{1,2})?)"
 
 def _values(text: str) -> list[Any]:
     """`0,10,20`, `qotac,conventional`, `[0,1],[0,2]`, or `START:STOP:STEP` with its end."""
+    from ..experiments.sweep import MAX_POINTS
     from ..files.text import parse_value
-    from ..study.sweep import MAX_POINTS
 
     if span := re.fullmatch(":".join([_NUMBER] * 3), text.strip()):
         start, stop, step = map(float, span.groups())
@@ -61,10 +61,10 @@ def command(
     ] = None,
 ) -> None:
     """Vary profile or channel settings over a grid."""
+    from ..experiments.sweep import sweep
     from ..files.output import check_outputs
-    from ..study.figures import plot_format
-    from ..study.sweep import sweep
-    from ..study.sweep_plot import plot_sweep
+    from ..plots.figures import plot_format
+    from ..plots.sweep_plot import plot_sweep
 
     link, channel = options.simulated_link(profile, settings, matrices, draws_last)
     grid = {name: _values(text) for name, text in options.assignments(vary).items()}

@@ -35,12 +35,12 @@ def command(
 
     from ..files.output import check_outputs
     from ..files.profiles import load_profile
-    from ..files.readings import Reading, stream_readings
-    from ..files.recording import recording_paths
-    from ..link.interrupt import terminate_as_interrupt
-    from ..link.transmit import transmit_batches
+    from ..files.readings.load import Reading, stream_readings
+    from ..files.recordings.recording import recording_paths
     from ..radio.base import RadioSettings
     from ..radio.connect import is_radio
+    from ..runs.interrupt import terminate_as_interrupt
+    from ..runs.transmit import transmit_batches
     from ..settings import located
     from ..transmitter.device import Transmitter
 

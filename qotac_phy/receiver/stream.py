@@ -13,8 +13,8 @@ from ..errors import require
 from ..frame.codec import codec_of
 from ..frame.header import burst_modulus
 from ..frame.layout import layout_of
-from ..hooks import Choice, combiner_of
 from ..host import keep_freed_memory
+from ..plugins import Choice, combiner_of
 from ..profile import MAX_ANTENNAS, Profile
 from ..results import Burst
 from ..times import on_grid

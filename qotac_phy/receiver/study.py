@@ -10,8 +10,8 @@ from ..frame.codec import codec_of
 from ..frame.layout import Layout
 from ..frame.schemes import Scheme
 from ..frame.training import sample_scale
-from ..hooks import Hook, call_combiner
 from ..kernels.ofdm import mix_antennas
+from ..plugins import Hook, call_combiner
 from ..results import Cells
 from ..theory.combiners import rail_leaks
 from .combine import Combined

@@ -9,7 +9,7 @@ from ..dsp import Boolean, Complex, Integer, Real, energy
 from ..frame import training
 from ..frame.codec import codec_of
 from ..frame.layout import Layout
-from ..hooks import Hook
+from ..plugins import Hook
 from . import diagnose
 from .check import judge, stray_factors, widen_impossible
 from .combine import Combined, combine

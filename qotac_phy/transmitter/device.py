@@ -9,7 +9,7 @@ from ..frame.codec import codec_of
 from ..frame.header import Scale, pack_position
 from ..frame.layout import layout_of
 from ..profile import Profile
-from .cells import burst_cells
+from .grid import burst_cells
 from .modulate import Placement, modulate
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from ..dsp import Block, Complex, Integer, Real, phasor, tone
 from ..frame import training
 from ..frame.layout import Layout
-from .cells import HEAD_ROWS
+from .grid import HEAD_ROWS
 
 # Just inside full scale, so that rounding to single precision cannot pass it.
 _PEAK = 0.9999

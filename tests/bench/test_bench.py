@@ -24,11 +24,11 @@ from qotac_phy import (
     replay,
     run_bench,
 )
-from qotac_phy.bench import crew
+from qotac_phy.bench import device_pool
 from qotac_phy.bench.messages import Request, Status, Welcome
 from qotac_phy.bench.wire import Wire, shared_key
-from qotac_phy.rehearsal.radio import PERFECT
-from qotac_phy.rehearsal.virtual import VirtualBench
+from qotac_phy.emulation.radio import PERFECT
+from qotac_phy.emulation.virtual import VirtualBench
 from tests.support import ROOT, assert_honest, profile, readings, rms, rows_of
 
 
@@ -239,18 +239,18 @@ def test_devices_in_processes_of_their_own_give_the_same_rows(pluto_driver, monk
         square = Function("square", lambda d, k: d**2, lambda x, heard: x)
         link = profile(sample_rate=1e6, f=Stream(square, (0, 1)))
         with VirtualBench("pluto", profile=link, seed=1) as virtual:
-            assert crew.needs_process(replace(virtual.bench, lockstep=False), 0)
+            assert device_pool.needs_process(replace(virtual.bench, lockstep=False), 0)
             rows = run_bench(virtual.bench, bursts=5).reception.results
         assert [emulator.radio.tx.gain_db for emulator in virtual.emulators] == [-89.75] * 3
         return rows.f
 
     threads = run()
-    monkeypatch.setattr(crew, "needs_process", lambda bench, device: True)
+    monkeypatch.setattr(device_pool, "needs_process", lambda bench, device: True)
     np.testing.assert_array_equal(run(), threads)
 
 
 def test_a_process_reports_why_its_radio_does_not_open(pluto_driver, monkeypatch):
-    monkeypatch.setattr(crew, "needs_process", lambda bench, device: True)
+    monkeypatch.setattr(device_pool, "needs_process", lambda bench, device: True)
     with VirtualBench("pluto") as virtual:
         devices = (virtual.bench.devices[0], replace(virtual.bench.devices[1], gain_db=9))
         with pytest.raises(RadioError, match="refuses a gain of 9"):

@@ -16,7 +16,7 @@ from scipy.signal import resample_poly
 from qotac_phy import InputError, load_profile, open_capture, replay
 from qotac_phy.bench.wire import shared_key
 from qotac_phy.files.arrays import load_matrices
-from qotac_phy.files.names import read_name
+from qotac_phy.files.recordings.names import read_name
 from tests.support import assert_honest, gaussian, over_air, readings, waveforms
 
 ROWS = 6 * 960

@@ -9,9 +9,9 @@ import numpy as np
 import pytest
 
 from qotac_phy import Channel, InputError, Profile, Stream, plan, run_bench, simulate
+from qotac_phy.emulation.virtual import READY_PROFILE, VirtualBench
 from qotac_phy.frame.digits import MODULUS, Digits
-from qotac_phy.link.ledger import once_each
-from qotac_phy.rehearsal.virtual import READY_PROFILE, VirtualBench
+from qotac_phy.runs.deduplication import once_each
 from tests.support import codes, decode, over_air, rows_of, waveforms
 
 WORD = Stream("sum", (-32768, 32767), resolution=1)

@@ -37,8 +37,8 @@ def test_after_the_warm_up_no_burst_waits_for_a_kernel():
 import sys
 from dataclasses import replace
 from qotac_phy import Channel, simulate
-from qotac_phy.judge.synthetic import DEMO_PROFILE as link
-from qotac_phy.link.simulate import warm_up
+from qotac_phy.metrics.synthetic import DEMO_PROFILE as link
+from qotac_phy.runs.simulate import warm_up
 
 def count():
     modules = [m for name, m in sys.modules.items() if name.startswith("qotac_phy.kernels.")]

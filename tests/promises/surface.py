@@ -7,10 +7,10 @@ import json
 import typer
 
 import qotac_phy
-from qotac_phy.apps.aggregate import Aggregate, Link
-from qotac_phy.apps.device import Device
 from qotac_phy.cli import app
-from qotac_phy.files.readings import Readings
+from qotac_phy.federated.aggregate import Aggregate, Link
+from qotac_phy.federated.device import Device
+from qotac_phy.files.readings.load import Readings
 from qotac_phy.results import Cells
 
 RETURNED = Aggregate, Link, Device, Readings, Cells

@@ -15,12 +15,12 @@ import pytest
 
 from qotac_phy import RadioError, doctor, receive, replay, transmit
 from qotac_phy.dsp import Block
+from qotac_phy.emulation.radio import PERFECT, Chain
+from qotac_phy.emulation.virtual import VirtualBench
 from qotac_phy.radio import pluto, soapy
 from qotac_phy.radio.base import Source
 from qotac_phy.radio.connect import open_sink
 from qotac_phy.radio.reader import ReadAhead
-from qotac_phy.rehearsal.radio import PERFECT, Chain
-from qotac_phy.rehearsal.virtual import VirtualBench
 from tests.support import assert_honest, profile, readings, rms, waveforms
 
 LINK = profile(1, values_per_burst=100)

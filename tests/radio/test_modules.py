@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 
 from qotac_phy import BenchDevice, InputError, RadioError, doctor, receive, run_bench, transmit
+from qotac_phy.emulation.virtual import VirtualBench
 from qotac_phy.radio.connect import open_sink, open_source
 from qotac_phy.radio.soapy import modules
-from qotac_phy.rehearsal.virtual import VirtualBench
 from tests.support import assert_honest, db, profile, readings
 
 LINK = profile(1, values_per_burst=100, sample_rate=1e6)

@@ -5,7 +5,7 @@ import pytest
 from scipy.special import exp1
 
 from qotac_phy import Channel, InputError, simulate, sweep
-from qotac_phy.hooks import PRECODERS
+from qotac_phy.plugins import PRECODERS
 from qotac_phy.theory import combiners, precoders
 from tests.support import db, gaussian, profile
 

@@ -1,0 +1,250 @@
+"""What all emulated SoapySDR radios share. `plugin.cpp` forwards each call to a method here.
+
+Reads and writes are partial, the first read times out, settings are rounded or limited without a
+word, and closing a stream drops what is still queued.
+"""
+
+import subprocess
+from pathlib import Path
+from typing import IO, ClassVar
+
+import numpy as np
+
+from ...channel.faults import quantise
+from ...dsp import Complex
+from ...errors import RadioError
+from ..medium import Air
+from ..radio import Chain, Crystal, Radio
+from ..server import LoopbackServer
+
+TIMEOUT, OVERFLOW, TIME_ERROR, UNDERFLOW = -1, -4, -6, -7
+END_BURST, HAS_TIME = 2, 4
+_READ_SAMPLES, _RECEIVE_QUEUE = 6000, 2**18
+
+
+class RefusalError(Exception):
+    """The module throws."""
+
+
+def build_plugin(folder: Path) -> None:
+    """Compile the plug-in into a folder, for SOAPY_SDR_PLUGIN_PATH to name."""
+    source = Path(__file__).with_name("plugin.cpp")
+    command = ["g++", "-std=c++17", "-shared", "-fPIC", str(source), "-lSoapySDR"]
+    try:
+        subprocess.run(
+            [*command, "-o", str(folder / "qotac_emulated.so")], check=True, capture_output=True
+        )
+    except (OSError, subprocess.CalledProcessError):
+        raise RadioError(
+            "the emulator's plug-in does not build. "
+            "Run: apt-get install --no-install-recommends g++ libsoapysdr-dev python3-soapysdr"
+        ) from None
+
+
+class EmulatedSoapy(LoopbackServer):
+    """Each `on_…` method answers one call. Its arguments are text, and `side` is "rx" or "tx".
+
+    `reference` is the crystal on its reference input, or None without that cable.
+    """
+
+    keys: ClassVar[tuple[str, str]]
+    antennas: ClassVar[dict[str, tuple[str, ...]]]
+    #: Each as (lowest, highest), by side.
+    gains: ClassVar[dict[str, tuple[float, float]]]
+    bandwidths: ClassVar[dict[str, tuple[tuple[float, float], ...]]]
+    frequencies: ClassVar[tuple[float, float]]
+    clock_sources: ClassVar[tuple[str, ...]] = ()
+    time_sources: ClassVar[tuple[str, ...]] = ()
+    mtu: ClassVar[int]
+    bits: ClassVar[int] = 12
+    most_channels: ClassVar[int] = 2
+
+    def __init__(self, air: Air, radio: Radio, reference: Crystal | None, channels: int) -> None:
+        self._air, self.radio, self.reference = air, radio, reference
+        self._own_crystal, self._channels = radio.crystal, min(channels, self.most_channels)
+        radio.top_gain_db, radio.tx.powered = self.gains["tx"][1], False
+        self._ports = {side: names[-1] for side, names in self.antennas.items()}
+        self._clock_source = self._time_source = "internal"
+        # Hardware time less its clock's time.
+        self._epoch_s = 0.0
+        self._events: list[int] = []
+        self._burst_end: float | None = None
+        self._held: tuple[Complex, float] | None = None
+        self._warm = self._receiving = False
+        #: The samples that its transmit stream can hold.
+        self.queue = 0
+        #: What it holds on the air after its last burst.
+        self.last_sample = 0j
+        super().__init__()
+
+    @property
+    def address(self) -> str:
+        return f"soapy:driver=qotac_emulated,port={self.port}"
+
+    def serve(self, stream: IO[bytes]) -> None:
+        side = None
+        try:
+            while (line := stream.readline(1024)) and self._air.plugged(self.radio):
+                command, *words = line.decode().split()
+                side = words[0] if command == "setup" else side
+                stream.write(self._answer(command, words, stream))
+                stream.flush()
+        finally:
+            if side is not None:
+                self.on_deactivate(side)
+
+    def _answer(self, command: str, words: list[str], stream: IO[bytes]) -> bytes:
+        if command == "read":
+            return self._read(*map(int, words))
+        if command == "write":
+            count, flags, time_ns = map(int, words)
+            offered = np.frombuffer(stream.read(8 * count), np.complex64)
+            samples = quantise(offered[: self.mtu], 1.0, self.bits)
+            flags &= ~(END_BURST * (len(samples) < count))
+            return b"%d\n" % self.write(samples, flags, time_ns)
+        try:
+            reply = getattr(self, f"on_{command}")(*words)
+        except RefusalError as error:
+            reply = f"!{error}"
+        return f"{' '.join(map(str, reply)) if isinstance(reply, tuple) else reply}\n".encode()
+
+    def _chain(self, side: str) -> Chain:
+        return self.radio.rx if side == "rx" else self.radio.tx
+
+    @property
+    def _local(self) -> float:
+        return self.radio.crystal.local(self._air.now)
+
+    def on_open(self) -> None:
+        """Each of these modules restarts its time."""
+        self._epoch_s = -self._local
+
+    def on_list(self, name: str, side: str = "") -> tuple[object, ...]:
+        listed = getattr(self, name)
+        return tuple(np.ravel(listed[side])) if side else listed
+
+    def on_channels(self) -> int:
+        return self._channels
+
+    def on_get(self, name: str, side: str) -> float:
+        return getattr(self._chain(side), name)
+
+    def on_rate(self, side: str, rate: str) -> None:
+        self._chain(side).rate = float(rate)
+
+    def on_frequency(self, side: str, hz: str) -> None:
+        self._chain(side).frequency = float(np.clip(float(hz), *self.frequencies))
+
+    def on_gain(self, side: str, db: str) -> None:
+        self._chain(side).gain_db = float(np.clip(round(float(db)), *self.gains[side]))
+
+    def on_bandwidth(self, side: str, hz: str) -> None:
+        offered = (float(np.clip(float(hz), *span)) for span in self.bandwidths[side])
+        self._chain(side).bandwidth = min(offered, key=lambda width: abs(width - float(hz)))
+
+    def on_antenna(self, side: str, name: str = "") -> str:
+        self._ports[side] = name if name in self.antennas[side] else self._ports[side]
+        return self._ports[side]
+
+    def on_clock_source(self, name: str = "") -> str:
+        """Reading it back gives what was set, whether or not a reference is there."""
+        if name in self.clock_sources:
+            self._clock_source = name
+            locked = name != "internal" and self.reference
+            self.radio.crystal = locked or self._own_crystal
+        return self._clock_source if self.clock_sources else ""
+
+    def on_time_source(self, name: str = "") -> str:
+        self._time_source = name if name in self.time_sources else self._time_source
+        return self._time_source if self.time_sources else ""
+
+    def on_sensors(self) -> tuple[str, ...]:
+        return ()
+
+    def on_has_time(self, what: str = "") -> int:
+        return int(not what)
+
+    def time_ns(self, local: float) -> int:
+        return round((local + self._epoch_s) * 1e9)
+
+    def on_time(self, what: str = "") -> int:
+        return self.time_ns(self._local)
+
+    def on_set_time(self, time_ns: str, what: str = "") -> None:
+        if not what:
+            self._epoch_s = int(time_ns) / 1e9 - self._local
+
+    def on_setup(self, side: str, channels: str, *args: str) -> None:
+        if side == "tx":
+            self.queue = self.queue_for(dict(arg.split("=") for arg in args))
+            self.radio.tx.powered = True
+
+    def queue_for(self, args: dict[str, str]) -> int:
+        """The transmit queue under these stream arguments."""
+        raise NotImplementedError
+
+    def on_activate(self, side: str, flags: str) -> int:
+        if side == "rx":
+            self._receiving = True
+            self._air.start_receiving(self.radio)
+        return 0
+
+    def on_deactivate(self, side: str) -> int:
+        if side == "tx":
+            self._air.end_stream(self.radio, self.queue)
+            self.radio.tx.powered, self.radio.dry_s, self._events = False, 0, []
+        elif self._receiving:
+            self._receiving, self._held = False, None
+            self._air.stop_receiving()
+        return 0
+
+    def underflowed(self, dry_s: float) -> bool:
+        """Whether it tells of having been dry for this long."""
+        return dry_s > 0
+
+    def on_status(self) -> int:
+        self._events += [UNDERFLOW] * self.underflowed(self.radio.dry_s)
+        self.radio.dry_s = 0
+        return self._events.pop(0) if self._events else TIMEOUT
+
+    def stamp(self, antennas: int, start: float) -> tuple[int, int]:
+        """The flags and the time of a read."""
+        return HAS_TIME, self.time_ns(start)
+
+    def reports_overflow(self, antennas: int) -> bool:
+        return True
+
+    def _read(self, antennas: int, count: int) -> bytes:
+        if not self._warm:
+            self._warm = True
+            return b"%d 0 0\n" % TIMEOUT
+        if self._held is None:
+            count = min(count, _READ_SAMPLES)
+            self._held = self._air.receive(self.radio, antennas, count, _RECEIVE_QUEUE)
+        overflowed, self.radio.overflowed = self.radio.overflowed, False
+        if overflowed and self.reports_overflow(antennas):
+            return b"%d 0 0\n" % OVERFLOW
+        (samples, start), self._held = self._held, None
+        data = quantise(samples, 1.0, self.bits).tobytes()
+        return b"%d %d %d\n%s" % (samples.shape[1], *self.stamp(antennas, start), data)
+
+    def late(self) -> int | None:
+        """What a write returns for a burst that is late. None takes it, and drops it."""
+        return None
+
+    def write(self, samples: Complex, flags: int, time_ns: int) -> int:
+        radio, now, rate = self.radio, self._local, self.radio.tx.rate
+        if flags & HAS_TIME:
+            ahead = (time_ns - self.time_ns(now)) / 1e9
+            if ahead < 0 and (refusal := self.late()) is not None:
+                return refusal
+            self._burst_end = round((now + ahead) * rate) / rate
+        if self._burst_end is None:
+            self._air.stream(radio, samples, self.queue)
+        elif self._burst_end >= now:
+            self._air.burst(radio, samples, self._burst_end)
+            self._burst_end += len(samples) / rate
+        self.last_sample = complex(samples[-1])
+        if flags & END_BURST:
+            self._burst_end = None
+        return len(samples)

@@ -1,0 +1,169 @@
+"""The paper's experiments, on its ideal model and through the whole waveform chain."""
+
+import itertools
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from ..channel.model import Channel
+from ..dsp import Real, complex_noise, to_db
+from ..errors import require
+from ..files.tables import write_table
+from ..files.text import StrPath
+from ..metrics.bound import ideal_nmse
+from ..profile import Profile, Stream
+from ..settings import require_within
+from .trials import jobs_for, mean_columns, mean_db, run_points
+
+SIZE = 20
+CDF_SNR_DB = 15
+SNRS_DB = tuple(range(0, 31, 5))
+MODELS = ("ideal", "chain")
+SCHEMES = ("qotac", "conventional")
+
+_MEAN = Stream("mean", (0, 1))
+_BASE = Profile(devices=SIZE, f=_MEAN, g=_MEAN)
+_PAIRS = {
+    "mean with weighted mean": replace(
+        _BASE, g=Stream("weighted_mean", (0, 1), weights=tuple(np.linspace(0.5, 1.5, SIZE)))
+    ),
+    "sum with product": replace(_BASE, f=Stream("sum", (0, 1)), g=Stream("product", (0.5, 2))),
+}
+_STRATUM = 20
+# Unit variance in each of two streams is twice the power; "per computation" halves the error.
+_TWICE_DB = float(to_db(2))
+
+Rows = list[dict[str, Any]]
+
+
+@dataclass(frozen=True)
+class _Point:
+    profile: Profile
+    snr_db: float
+    model: str
+
+
+def _scheme(scheme: str, snr_db: float, model: str) -> _Point:
+    return _Point(replace(_BASE, scheme=scheme), snr_db, model)
+
+
+def _run(
+    trials: int, seed: int, workers: int | None, progress: Callable[[int, int], None] | None
+) -> dict[_Point, Real]:
+    """Each point's NMSE, `[trial, stream]`. The distributions get twice the trials.
+
+    A few bad channels rule the mean. So the ideal model's channels are ranked by their NMSE,
+    and the chain gets one at random from each twenty: a stratified sample of the same channels.
+    """
+    wanted = {_scheme("qotac", snr_db + _TWICE_DB, "ideal"): trials for snr_db in SNRS_DB}
+    for scheme, snr_db in itertools.product(SCHEMES, SNRS_DB):
+        wanted[_scheme(scheme, snr_db, "ideal")] = trials * (1 + (snr_db == CDF_SNR_DB))
+    wanted |= {_Point(profile, CDF_SNR_DB, "ideal"): 2 * trials for profile in _PAIRS.values()}
+    rng = np.random.default_rng(seed)
+    matrices = complex_noise(rng, (2 * trials * _STRATUM, SIZE, SIZE))
+    nmse, plans = {}, {}
+    for point, count in wanted.items():
+        with threadpool_limits(1):
+            nmse[point] = ideal_nmse(point.profile, matrices[: count * _STRATUM], point.snr_db)
+        strata = np.argsort(nmse[point].mean(axis=1)).reshape(count, _STRATUM)
+        sample = matrices[strata[np.arange(count), rng.integers(_STRATUM, size=count)]]
+        channel = Channel(antennas=SIZE, snr_db=point.snr_db, matrices=sample)
+        plans[replace(point, model="chain")] = jobs_for(
+            point.profile, channel, "chain", seed, count
+        )
+    outcomes = run_points(list(plans.values()), workers, progress)
+    return nmse | {point: outcome[:, 0] for point, outcome in zip(plans, outcomes, strict=True)}
+
+
+def _cdf(labels: dict[str, Any], nmse: Real) -> Rows:
+    levels = np.arange(1, 200) / 200
+    return [
+        labels | {"nmse_db": round(value, 3), "cdf": level}
+        for value, level in zip(
+            np.quantile(to_db(nmse), levels).tolist(), levels.tolist(), strict=True
+        )
+    ]
+
+
+def _figure2(nmse: dict[_Point, Real]) -> Rows:
+    return [
+        row
+        for pair, profile in _PAIRS.items()
+        for i, stream in enumerate(profile.streams)
+        for model in MODELS
+        for row in _cdf(
+            {"pair": pair, "function": stream.name, "model": model},
+            nmse[_Point(profile, CDF_SNR_DB, model)][:, i],
+        )
+    ]
+
+
+def _paper_nmse(nmse: dict[_Point, Real], scheme: str, snr_db: float, model: str) -> Real | None:
+    """Our reading of the paper's "total NMSE per computation".
+
+    Its conventional curve keeps the combiner's complex output, whose error equals Q-OTAC's at
+    unit total power. The chain's conventional receiver takes the real part, so it has none.
+    """
+    if scheme == "qotac":
+        return nmse[_scheme(scheme, snr_db + _TWICE_DB, model)].mean(axis=1) / 2
+    return nmse[_scheme("qotac", snr_db, model)].mean(axis=1) if model == "ideal" else None
+
+
+def _figure3a(nmse: dict[_Point, Real]) -> Rows:
+    rows = []
+    for scheme in SCHEMES:
+        for model in MODELS:
+            views = {
+                "equal_power": nmse[_scheme(scheme, CDF_SNR_DB, model)].mean(axis=1),
+                "paper": _paper_nmse(nmse, scheme, CDF_SNR_DB, model),
+            }
+            for view, values in views.items():
+                if values is not None:
+                    rows += _cdf({"accounting": view, "scheme": scheme, "model": model}, values)
+    return rows
+
+
+def _figure3b(nmse: dict[_Point, Real]) -> Rows:
+    rows = []
+    for scheme in SCHEMES:
+        for model in MODELS:
+            for snr_db in SNRS_DB:
+                values = nmse[_scheme(scheme, snr_db, model)].mean(axis=1)
+                paper = _paper_nmse(nmse, scheme, snr_db, model)
+                rows.append(
+                    {"scheme": scheme, "model": model, "snr_db": snr_db}
+                    | mean_columns(values)
+                    | {"paper_nmse_db": None if paper is None else mean_db(paper)}
+                )
+    return rows
+
+
+def reproduce(
+    out: StrPath,
+    *,
+    trials: int = 80,
+    seed: int = 0,
+    workers: int | None = None,
+    progress: Callable[[int, int], None] | None = None,
+) -> dict[str, Rows]:
+    """Write `figure2`, `figure3a` and `figure3b` as PNG, PDF and CSV, and return their rows.
+
+    Each point has `trials` bursts through the chain, and 20 times as many ideal draws.
+    """
+    from ..plots.paper_plots import PLOTS  # Matplotlib is slow to import
+
+    require_within("trials", trials, 2, 1000)
+    require_within("seed", seed, 0, 2**62)
+    folder = Path(out)
+    require(folder.is_dir() or not folder.exists(), f"{out}: is not a folder")
+    folder.mkdir(parents=True, exist_ok=True)
+    nmse = _run(trials, seed, workers, progress)
+    tables = {"figure2": _figure2(nmse), "figure3a": _figure3a(nmse), "figure3b": _figure3b(nmse)}
+    for name, rows in tables.items():
+        write_table(folder / f"{name}.csv", rows)
+        PLOTS[name](rows, folder / name)
+    return tables

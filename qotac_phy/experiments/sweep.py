@@ -1,0 +1,195 @@
+"""Vary any profile or channel settings over a grid."""
+
+import hashlib
+import inspect
+import itertools
+import logging
+import math
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import replace
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import cloudpickle
+import numpy as np
+
+from ..channel.model import Channel
+from ..dsp import Real
+from ..errors import require
+from ..files.output import check_outputs
+from ..files.tables import Journal, write_table
+from ..files.text import StrPath
+from ..metrics.bound import shortage
+from ..plugins import Choice, combiner_of, name_of, with_precoder
+from ..profile import Profile, profile_to_tables
+from ..runs.truth import check_true_channel
+from ..settings import located, require_known, require_within, to_table
+from ..theory.functions import Function
+from .settings import apply_settings
+from .trials import MODELS, Job, jobs_for, mean_columns, mean_db, run_points
+
+log = logging.getLogger(__name__)
+
+MAX_POINTS = 10_000
+MAX_TRIALS = 10**7
+
+_CHAIN_ONLY = [
+    "offset_hz",
+    "leak_db",
+    "phase_noise_deg",
+    "tx_image_db",
+    "backoff_db",
+    "clock_ppm",
+    "bits",
+    "headroom_db",
+    "dc_db",
+    "iq_imbalance",
+    "tone_db",
+    "interferer_db",
+    "antenna_gain_db",
+    "phase_drift_deg",
+    "feedback_delay_bursts",
+]
+
+
+def _shown(value: Any) -> Any:
+    return name_of(value) if callable(value) else value
+
+
+def _fixed(job: Job) -> dict[str, Any]:
+    """A job's settings by the names that vary them. The channel's defaults are left out."""
+    tables, channel = profile_to_tables(job.profile), job.channel
+    settings = tables["link"] | {
+        f"{s}.{key}": x for s in "fg" for key, x in tables.get(s, {}).items()
+    }
+    settings |= {name: getattr(channel, name) for name in ("antennas", "snr_db", "fading")}
+    settings |= to_table(replace(channel, matrices=None, paths=None))
+    given = channel.matrices is not None or channel.paths is not None
+    return settings | {"fading": "given channels"} if given else settings
+
+
+def _rows(point: dict[str, Any], job: Job, outcome: Real) -> list[dict[str, Any]]:
+    shown = {name: _shown(value) for name, value in point.items()}
+    fixed: dict[str, Any] = {
+        "combiner": name_of(job.combiner or "mmse"),
+        "precoder": name_of(job.precoder or job.profile.precoding),
+    }
+    fixed |= _fixed(job) | {"seed": job.seed, "version": version("qotac-phy")}
+    return [
+        shown
+        | {"scheme": job.profile.scheme, "model": job.model, "stream": stream}
+        | mean_columns(nmse)
+        | {"bound_db": mean_db(bound)}
+        | {name: value for name, value in fixed.items() if name not in shown}
+        for stream, (nmse, bound) in zip("fg"[: len(job.profile.streams)], outcome.T, strict=False)
+    ]
+
+
+def _identity(profile: Profile, channel: Channel, *rest: object) -> str:
+    digest = hashlib.sha256(repr((profile_to_tables(profile), channel, rest)).encode())
+    for given in (channel.matrices, *(channel.paths if isinstance(channel.paths, tuple) else ())):
+        digest.update(b"" if given is None else given.tobytes())
+    return digest.hexdigest()[:16]
+
+
+def _code_identity(jobs: list[Job]) -> str:
+    """Of the package's version and of the users' functions: their files, and what they compute.
+
+    Trying each once here also shows a broken one before any worker starts.
+    """
+    digest, seen = hashlib.sha256(version("qotac-phy").encode()), set()
+    for job in jobs:
+        streams = (stream.function for stream in job.profile.streams)
+        for code in (job.combiner, job.precoder, job.channel.paths, *streams):
+            if (callable(code) or isinstance(code, Function)) and id(code) not in seen:
+                seen.add(id(code))
+                digest.update(cloudpickle.dumps(code))
+                digest.update(replace(job, model="ideal", count=1).run().tobytes())
+                with suppress(TypeError, OSError):
+                    digest.update(Path(inspect.getfile(code)).read_bytes())  # type: ignore[arg-type]
+    return digest.hexdigest()[:16]
+
+
+def _plan(
+    profile: Profile, channel: Channel, settings: dict[str, Any], seed: int, trials: int
+) -> list[Job]:
+    require_known(model := settings.pop("model"), MODELS, "model")
+    hooks = {name: settings.pop(name) for name in ("combiner", "precoder")}
+    profile, channel = apply_settings(profile, channel, settings, also=["model", *hooks])
+    profile = with_precoder(profile, hooks["precoder"])
+    combiner_of(hooks["combiner"])
+    if model == "true_channel":
+        check_true_channel(profile, channel)
+    return jobs_for(profile, channel, model, seed, trials, **hooks)
+
+
+def _warn(jobs: list[Job]) -> None:
+    warnings = [shortage(job.profile, job.channel.antennas) for job in jobs] + [
+        f"the ideal model ignores {name}"
+        for job in jobs
+        for name in _CHAIN_ONLY
+        if job.model == "ideal" and getattr(job.channel, name) != getattr(Channel, name)
+    ]
+    for warning in list(dict.fromkeys(filter(None, warnings)))[:3]:
+        log.warning(warning)
+
+
+def sweep(
+    profile: Profile,
+    channel: Channel,
+    grid: Mapping[str, Sequence[Any]],
+    *,
+    model: str = "chain",
+    combiner: Choice = None,
+    precoder: Choice = None,
+    trials: int = 100,
+    seed: int = 0,
+    out: StrPath | None = None,
+    workers: int | None = None,
+    dask: str | None = None,
+    progress: Callable[[int, int], None] | None = None,
+) -> list[dict[str, Any]]:
+    """One row per point of the grid and stream, from `trials` channel draws each.
+
+    The grid's keys are settings as `qotac sweep` names them, "model", "combiner" or "precoder".
+    With `out`, the rows are written as CSV, and a sweep that was stopped resumes. `dask` is a
+    scheduler's address.
+    """
+    count = math.prod(len(values) for values in grid.values())
+    require_within("the number of points", count, 1, MAX_POINTS)
+    require_within("trials", trials, 2, MAX_TRIALS // count)
+    require_within("seed", seed, 0, 2**62)
+    check_outputs([out])
+    grid = {
+        name: values.tolist() if isinstance(values, np.ndarray) else list(values)
+        for name, values in grid.items()
+    }
+    shown = {name: list(map(_shown, values)) for name, values in grid.items()}
+    for name in {"combiner", "precoder"} & set(grid):
+        require(
+            len(set(map(str, shown[name]))) == len(set(map(id, grid[name])))
+            or not any(map(callable, grid[name])),
+            f"two {name}s have one name, so their rows would look alike: {shown[name]}",
+        )
+    points = [dict(zip(grid, values, strict=True)) for values in itertools.product(*grid.values())]
+    plans, fixed = [], {"model": model, "combiner": combiner, "precoder": precoder}
+    for point in points:
+        with located(
+            f"at { {k: _shown(x) for k, x in point.items()}!s:.100}" if point else "the sweep"
+        ):
+            plans.append(_plan(profile, channel, fixed | point, seed, trials))
+    firsts = [jobs[0] for jobs in plans]
+    _warn(firsts)
+    identity = _identity(profile, channel, shown, *map(_shown, fixed.values()), trials, seed)
+    code = _code_identity(firsts)
+    journal = None if out is None else Journal(Path(f"{out}.progress"), identity, code)
+    outcomes = run_points(plans, workers, progress, dask, journal)
+    rows = [row for done in zip(points, firsts, outcomes, strict=True) for row in _rows(*done)]
+    names = dict.fromkeys(name for row in rows for name in row)
+    rows = [names | row for row in rows]
+    if out is not None and journal:
+        write_table(out, rows)
+        journal.remove()
+    return rows

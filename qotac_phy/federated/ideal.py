@@ -1,0 +1,65 @@
+"""The fast model: fading, the combiner and noise, applied to the rows without a waveform."""
+
+import numpy as np
+
+from ..channel.fading import Draws
+from ..channel.model import Channel
+from ..dsp import Complex, Real, energy, from_db
+from ..experiments.plan import chain_loss_db
+from ..frame.layout import layout_of
+from ..plugins import call_precoder, precoder_of
+from ..profile import Profile
+from ..runs.simulate import coherence_bursts
+from ..theory import combiners
+from .backend import Arrival
+
+_BAND_POINTS = 8
+
+
+def _burst(
+    profile: Profile, H: Complex, variance: float, rows: Real, rng: np.random.Generator
+) -> Arrival:
+    """Rows `[device, row]` over the virtual antennas' channel `[stretch of the band, N, K]`."""
+    scheme, heard, count = layout_of(profile).scheme, H.any(axis=(0, 1)), rows.shape[1]
+    rows = np.pad(rows, ((0, 0), (0, -count % (2 * len(H)))))
+    values = rows.reshape(len(rows), len(H), -1, 2).transpose(1, 3, 0, 2).copy()
+    levels = np.sqrt(energy(values).sum(axis=0, dtype=float) * 2 / count)
+    sizes = (
+        (levels if profile.autoscale else np.ones_like(levels)) * heard / scheme.amplitudes[:, None]
+    )
+    gains = np.divide(1, sizes, out=np.zeros_like(sizes), where=sizes > 0)
+    sums, stds = np.empty((2, len(H), values.shape[-1], 2))
+    for streams in map(list, scheme.parts):
+        c = sizes[[streams[0], streams[-1]]]
+        a = combiners.rail_combiners(H, variance, c, scheme.assumed_levels)[:, : len(streams)]
+        through = combiners.real_vector(a @ H.conj()).reshape(len(H), len(streams), 2, -1)
+        through = (through[:, :, : len(streams)] * gains[streams]).reshape(len(H), len(streams), -1)
+        sent = values[:, streams].reshape(len(H), -1, values.shape[-1])
+        noise = np.sqrt(variance / 2 * energy(a))[..., None]
+        clean = through.astype(np.float32) @ sent
+        sums[..., streams] = (clean + noise * rng.standard_normal(clean.shape)).mT
+        leak = clean - (heard.astype(np.float32) @ values)[:, streams]
+        stds[..., streams] = np.sqrt(noise**2 + np.mean(leak**2, axis=-1, keepdims=True)).mT
+    return Arrival(np.asarray(heard), sums.ravel()[:count], stds.ravel()[:count])
+
+
+def ideal_bursts(profile: Profile, channel: Channel, rows: Real, seed: int) -> list[Arrival]:
+    """Over the channels that the chain has under this seed, less its prefix and estimate."""
+    layout, step = layout_of(profile), profile.rows_per_burst
+    variance = float(from_db(chain_loss_db(profile) - channel.snr_db))
+    draws, rng, arrivals = Draws(profile, channel, seed), np.random.default_rng([seed, 5]), []
+    band = layout.carriers[
+        len(layout.carriers) // (2 * _BAND_POINTS) :: len(layout.carriers) // _BAND_POINTS
+    ]
+    for number, first in enumerate(range(0, rows.shape[1], step)):
+        if number % coherence_bursts(profile, channel) == 0:
+            paths = next(draws)
+            flat = profile.precoded or not paths.delays.any()
+            times = layout.symbol_starts(layout.data_symbols[0, 0]) if paths.moving else np.zeros(1)
+            H = paths.response(np.zeros(1) if flat else band / layout.size, times.astype(float))
+            if profile.precoded:
+                ones = np.ones(profile.devices) * H.any(axis=(0, 1, 2))
+                H = H * call_precoder(precoder_of(profile), H[0, 0], variance, ones)
+            H = combiners.spread_channel(H, layout.scheme.codes)
+        arrivals.append(_burst(profile, H, variance, rows[:, first : first + step], rng))
+    return arrivals

@@ -1,0 +1,165 @@
+"""Rounds of aggregation over a bench, which a thread keeps locked between them."""
+
+import threading
+import time
+from collections.abc import Callable
+from concurrent.futures import Future
+from contextlib import ExitStack, closing, suppress
+from queue import Empty, SimpleQueue
+from typing import Any, TypeVar
+
+import numpy as np
+
+from ..bench.config import REMOTE, Bench
+from ..bench.device_pool import Crew
+from ..bench.messages import Offer, Terms
+from ..bench.retransmission import Rounds
+from ..bench.session import Session
+from ..bench.states import DeviceState
+from ..dsp import Boolean
+from ..errors import RadioError, require
+from ..profile import Profile
+from ..runs.simulate import warm_up
+from .backend import Arrival, Round
+from .packing import pack
+
+T = TypeVar("T")
+
+
+class LockedAir:
+    """Only the thread touches the bench. Others hand it steps to take between two blocks."""
+
+    soundings = 0
+
+    def __init__(self, bench: Bench) -> None:
+        self._bench, self._outbox = bench, Rounds(bench.profile)
+        self._remote = np.array([device.radio == REMOTE for device in bench.devices])
+        self._steps: SimpleQueue[tuple[Callable[[], Any], Future[Any]]] = SimpleQueue()
+        self._stop, self._failure = threading.Event(), Future[None]()
+        # Those that an earlier wait gave up on. They count again once they are locked.
+        self._given_up = np.zeros(len(self._remote), bool)
+        self._offers: list[Offer | None] = []
+        warm_up(bench.profile)
+        with ExitStack() as stack:
+            nothing = [None if far else np.zeros((1, 0)) for far in self._remote]
+            self._crew = stack.enter_context(closing(Crew(bench, nothing)))
+            self._session = stack.enter_context(Session(bench, self._crew, self._outbox))
+            self._thread = threading.Thread(
+                target=self._run, args=(stack.pop_all(),), name="qotac-link", daemon=True
+            )
+        self._thread.start()
+
+    @property
+    def devices(self) -> list[DeviceState]:
+        return [member.view for member in self._crew.members]
+
+    def _run(self, stack: ExitStack) -> None:
+        try:
+            with stack:
+                while not self._stop.is_set():
+                    self._session.step()
+                    with suppress(Empty):
+                        step, done = self._steps.get_nowait()
+                        done.set_result(step())
+            self._failure.set_exception(RadioError("the link is closed"))
+        except Exception as error:
+            self._failure.set_exception(error)
+
+    def _between_blocks(self, step: Callable[[], T]) -> T:
+        done: Future[T] = Future()
+        self._steps.put((step, done))
+        while not done.done():
+            if self._failure.done():
+                self._failure.result()
+            with suppress(TimeoutError):
+                done.result(0.1)
+        return done.result()
+
+    def _wait(self, ready: Callable[[], bool], patient: Callable[[], bool] = bool) -> None:
+        """For `wait_s` at most, counted from when it was last `patient`."""
+        since = self._session.position, time.monotonic()
+        while not self._between_blocks(ready):
+            if patient():
+                since = self._session.position, time.monotonic()
+            if self._session.waited_since(*since):
+                return
+
+    def _locked(self) -> Boolean:
+        return np.array([member.locked for member in self._crew.members])
+
+    def offers(
+        self, own: list[Offer | None], wanted: Boolean, least: int | None
+    ) -> list[Offer | None]:
+        members = self._crew.members
+        require(
+            len(own) == len(members), f"{len(own)} vectors for a bench of {len(members)} devices"
+        )
+        for k in np.flatnonzero(self._remote).tolist():
+            require(
+                own[k] is None, f"device {k} is remote and sends its own update: give None for it"
+            )
+        expected = wanted & (self._remote | [offer is not None for offer in own])
+
+        def current() -> list[Offer | None]:
+            return [
+                (m.offer or offer) if m.locked else None
+                for m, offer in zip(members, own, strict=True)
+            ]
+
+        def ready() -> bool:
+            there = expected & [offer is not None for offer in current()]
+            self._given_up &= ~self._locked()
+            enough = least is not None and there.sum() >= least
+            return bool((there | ~expected | (self._given_up & enough)).all())
+
+        # A device that is locked and still training is worth any wait, unless others would do.
+        self._wait(ready, lambda: least is None and bool(self._locked()[expected].all()))
+        self._given_up |= expected & ~self._locked()
+        self._offers = self._between_blocks(current)
+        return self._offers
+
+    def begin(self, this: Round) -> Profile:
+        profile = self._bench.profile
+        rows = {
+            k: pack(profile, update, this.scales, factor)[None]
+            for k, (update, factor) in enumerate(zip(this.updates, this.factors, strict=True))
+            if update and factor
+        }
+
+        def hand_out() -> None:
+            self._outbox.rows = this.size
+            for k, own in rows.items():
+                self._crew.load(k, own)
+            for member, factor in zip(self._crew.members, this.factors, strict=True):
+                if member.offer and factor:
+                    member.terms = Terms(member.offer.serial, this.scales, factor)
+
+        self._between_blocks(hand_out)
+        return profile
+
+    def send(self, bursts: list[int], devices: Boolean) -> dict[int, Arrival]:
+        self._wait(lambda: bool((self._locked() | self._given_up)[devices].all()))
+        self._given_up |= devices & ~self._locked()
+        self._between_blocks(
+            lambda: self._outbox.queue(bursts, set(np.flatnonzero(devices).tolist()))
+        )
+        self._wait(lambda: self._outbox.done, lambda: bool(self._locked()[devices].any()))
+        return {
+            n: Arrival.of(burst) for n, burst in self._between_blocks(self._outbox.collect).items()
+        }
+
+    def end(self) -> None:
+        def release() -> None:
+            self._outbox.collect()
+            for member, offer in zip(self._crew.members, self._offers, strict=False):
+                if offer is not None and member.offer is offer:
+                    member.request.taken, member.offer = offer.serial, None
+
+        if not self._failure.done():
+            self._between_blocks(release)
+            self._between_blocks(bool)  # so that it has gone out
+
+    def close(self) -> None:
+        """Return once the radios are quiet."""
+        self._stop.set()
+        self._thread.join()

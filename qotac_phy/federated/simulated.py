@@ -1,0 +1,97 @@
+"""A round of aggregation over a simulated channel."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ..bench.messages import Offer
+from ..channel.fading import share_of
+from ..channel.model import Channel
+from ..dsp import Boolean, Real
+from ..experiments.plan import enough_spreading
+from ..frame.layout import layout_of
+from ..profile import Profile, Stream
+from ..runs.simulate import coherence_bursts, simulate
+from .backend import Arrival, Round
+from .ideal import ideal_bursts
+from .packing import link_profile, pack
+
+# Values of all devices that go through the simulator at once.
+_BATCH_VALUES = 2**22
+# With more, a full burst might pass the frame's limit.
+_MOST_REPEATS = 64
+
+
+class SimulatedAir:
+    """`settings` are keys of `[link]`."""
+
+    def __init__(self, channel: Channel, model: str, settings: dict[str, Any]) -> None:
+        self._channel, self._model, self._settings = channel, model, settings
+        self.soundings = 0
+
+    def offers(
+        self, own: list[Offer | None], wanted: Boolean, least: int | None
+    ) -> list[Offer | None]:
+        return own
+
+    def _profile_for(self, devices: int, size: int) -> Profile:
+        self._channel.check_devices(devices)
+        base = Profile(
+            devices=devices, f=Stream("sum", (0, 1)), values_per_burst=1, **self._settings
+        )
+        if "spreading" not in self._settings and not base.precoded and base.scheme != "tdma":
+            spreading = enough_spreading(devices, self._channel.antennas, self._channel.snr_db)
+            base = replace(base, spreading=spreading)
+        repeats = len(layout_of(base).scheme.codes) * len(layout_of(base).scheme.parts)
+        most = Profile.values_per_burst // -(-repeats // _MOST_REPEATS)
+        # Bursts of equal length leave the least padding.
+        bursts = -(-size // (2 * most))
+        return link_profile(replace(base, values_per_burst=-(-size // (2 * bursts))))
+
+    def begin(self, this: Round) -> Profile:
+        self._profile = self._profile_for(len(this.updates), this.size)
+        self._rows = np.zeros((len(this.updates), this.size), np.float32)
+        for k, (update, factor) in enumerate(zip(this.updates, this.factors, strict=True)):
+            if update and factor:
+                self._rows[k] = pack(self._profile, update, this.scales, factor)
+        self._seeds, self._draws, self.soundings = np.random.default_rng(this.seed), 0, 0
+        return self._profile
+
+    def _carry(self, rows: Real, devices: Boolean) -> Iterator[tuple[int, Arrival]]:
+        profile, seed = self._profile, int(self._seeds.integers(2**62))
+        draws = -(
+            -rows.shape[1] // (profile.rows_per_burst * coherence_bursts(profile, self._channel))
+        )
+        silent = sorted({*self._channel.silent_devices, *np.flatnonzero(~devices).tolist()})
+        channel = share_of(self._channel, range(self._draws, self._draws + draws))
+        channel = replace(channel, silent_devices=tuple(silent))
+        self._draws += draws
+        self.soundings += draws * channel.feedback_delay_bursts * profile.precoded
+        if len(silent) == profile.devices:
+            return
+        if self._model == "ideal":
+            yield from enumerate(ideal_bursts(profile, channel, rows, seed))
+            return
+        for burst in simulate(profile, channel, f=rows, seed=seed).bursts:
+            if burst.number is not None and len(burst.results):
+                yield burst.number, Arrival.of(burst)
+
+    def send(self, bursts: list[int], devices: Boolean) -> dict[int, Arrival]:
+        step = self._profile.rows_per_burst
+        arrivals: dict[int, Arrival] = {}
+        batch = 1 + _BATCH_VALUES // (step * len(devices))
+        for first in range(0, len(bursts), batch):
+            own = bursts[first : first + batch]
+            rows = np.concatenate([self._rows[:, n * step : (n + 1) * step] for n in own], axis=1)
+            arrivals |= {
+                own[i]: arrival for i, arrival in self._carry(rows, devices) if i < len(own)
+            }
+        return arrivals
+
+    def end(self) -> None:
+        self._rows = np.zeros((0, 0), np.float32)
+
+    def close(self) -> None:
+        """There is nothing to release."""

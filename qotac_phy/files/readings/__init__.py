@@ -1,0 +1,1 @@
+"""Read the devices' sensor readings from tables."""

@@ -1,0 +1,191 @@
+"""SigMF recordings, collections and archives.
+
+The samples are located here and not by the `sigmf` library, whose reader takes header bytes
+for samples and refuses a file that was cut short.
+"""
+
+import hashlib
+import json
+import posixpath
+from dataclasses import dataclass, replace
+from functools import partial
+from pathlib import Path
+from typing import Annotated, Any, TypeVar
+
+import msgspec
+
+from ...errors import InputError, require
+from ...profile import MAX_ANTENNAS
+from ...settings import located, require_within
+from ..text import read_text
+from .stores import Archive, Folder, Store
+from .tracks import SampleType, Segment, Track
+
+META, DATA, COLLECTION = ".sigmf-meta", ".sigmf-data", ".sigmf-collection"
+ARCHIVES = (".sigmf", ".sigmf.gz", ".sigmf.xz", ".sigmf.zip")
+MAX_METADATA_BYTES = 16 * 2**20
+
+T = TypeVar("T")
+_Count = Annotated[int, msgspec.Meta(ge=0, le=2**62)]
+_Hertz = Annotated[float, msgspec.Meta(ge=-1e13, le=1e13)]
+
+
+class _Global(msgspec.Struct, rename=lambda name: f"core:{name}"):
+    datatype: str
+    sample_rate: _Hertz | None = None
+    num_channels: int = 1
+    offset: _Count = 0
+    trailing_bytes: _Count = 0
+    sha512: str | None = None
+    dataset: str | None = None
+    metadata_only: bool = False
+
+
+class _Capture(msgspec.Struct, rename=lambda name: f"core:{name}"):
+    sample_start: _Count = 0
+    header_bytes: _Count = 0
+    global_index: _Count | None = None
+    frequency: _Hertz | None = None
+
+
+@dataclass
+class _Stream:
+    name: str
+    hash: str | None = None
+
+
+def _convert(value: object, kind: type[T], what: str) -> T:
+    try:
+        return msgspec.convert(value, kind, strict=False)
+    except (msgspec.ValidationError, OverflowError) as error:
+        raise InputError(f"{what}: {error!s:.120}") from None
+
+
+def _document(store: Store, name: str) -> dict[str, Any]:
+    require(store.size(name) is not None, f"{posixpath.basename(name)} is missing")
+    with store.open(name) as stream:
+        text = read_text(stream, MAX_METADATA_BYTES)
+    try:
+        return _convert(json.loads(text), dict[str, Any], "the metadata")
+    except (json.JSONDecodeError, RecursionError) as error:
+        raise InputError(f"the metadata are not valid JSON: {error}") from None
+
+
+def _segments(
+    info: _Global, captures: list[_Capture], size: int, step: int
+) -> tuple[list[Segment], bool]:
+    """The captures' byte ranges, and whether the data end before they should."""
+    starts = [capture.sample_start for capture in captures]
+    require(starts == sorted(starts), "the captures are not in the order of core:sample_start")
+    starts = [start - (info.offset if starts[0] >= info.offset else 0) for start in starts]
+    if starts[0]:
+        captures, starts = [_Capture(frequency=captures[0].frequency), *captures], [0, *starts]
+    end = size - info.trailing_bytes
+    segments: list[Segment] = []
+    headers, shift, first_shift = 0, 0, None
+    for capture, start, following in zip(captures, starts, [*starts[1:], None], strict=True):
+        headers += capture.header_bytes
+        offset = headers + start * step
+        if capture.global_index is not None:
+            first_shift = capture.global_index - start if first_shift is None else first_shift
+            lost = capture.global_index - start - first_shift
+            require(lost >= shift, "core:global_index runs backwards")
+            shift = lost
+        count, rest = divmod(end - offset, step)
+        short = following is not None and count < following - start
+        count = count if following is None or short else following - start
+        segments.append(Segment(offset, max(count, 0), start + shift, capture.frequency))
+        if short or count < 0:
+            require(
+                len(segments) > 1 or count > 0, "the metadata describe more bytes than there are"
+            )
+            return segments, True
+    return segments, bool(rest)
+
+
+def _origin(info: _Global, first: _Capture) -> int:
+    """The recorder's count of the data file's first sample."""
+    if first.global_index is None:
+        return info.offset
+    skipped = first.sample_start - (info.offset if first.sample_start >= info.offset else 0)
+    return first.global_index - skipped
+
+
+def _recording(store: Store, stem: str) -> Track:
+    document = _document(store, stem + META)
+    info = _convert(document.get("global"), _Global, "global")
+    captures = _convert(document.get("captures", []), list[_Capture], "captures") or [_Capture()]
+    require(not info.metadata_only, "has core:metadata_only set, so there are no samples")
+    require_within("core:num_channels", info.num_channels, 1, MAX_ANTENNAS)
+    sample_type, data = SampleType.parse(info.datatype), stem + DATA
+    if info.dataset and store.size(data) is None:
+        require(info.dataset == Path(info.dataset).name, "core:dataset must be a bare file name")
+        data = posixpath.join(posixpath.dirname(stem), info.dataset)
+    size = store.size(data)
+    if not size:
+        state = "missing" if size is None else "empty"
+        raise InputError(f"its data file {posixpath.basename(data)!r} is {state}")
+    segments, cut = _segments(info, captures, size, info.num_channels * sample_type.size)
+    return Track(
+        name=str(store.path(data)),
+        open=partial(store.open, data),
+        paths=(store.path(stem + META), store.path(data)),
+        sample_type=sample_type,
+        channels=info.num_channels,
+        segments=tuple(segments),
+        sample_rate=info.sample_rate,
+        cut=cut,
+        sha512=info.sha512,
+        metadata=document["global"],
+        origin=_origin(info, captures[0]),
+    )
+
+
+def _collection(store: Store, name: str, check_hash: bool) -> list[Track]:
+    table = _convert(_document(store, name).get("collection"), dict[str, Any], "collection")
+    entries = _convert(table.get("core:streams"), list[Any], "core:streams")
+    require_within("the number of streams", len(entries), 1, MAX_ANTENNAS)
+    tracks = []
+    for entry in entries:
+        pair = (
+            dict(zip(("name", "hash"), entry, strict=False)) if isinstance(entry, list) else entry
+        )
+        stream = _convert(pair, _Stream, "core:streams")
+        base = Path(stream.name).name.removesuffix(META)
+        stems = [posixpath.join(posixpath.dirname(name), *parts) for parts in ([base], [base] * 2)]
+        stem = next((stem for stem in stems if store.size(stem + META) is not None), stems[0])
+        with located(f"stream {base!r:.60}"):
+            track = _recording(store, stem)
+            if check_hash and stream.hash:
+                with store.open(stem + META) as meta:
+                    same = hashlib.sha512(meta.read()).hexdigest() == stream.hash.lower()
+                require(same, "does not match the collection's hash; --skip-hash reads it anyway")
+        tracks.append(replace(track, paths=(*track.paths, store.path(name))))
+    return tracks
+
+
+def _archive(path: Path, check_hash: bool) -> list[Track]:
+    require(path.stat().st_size, "is empty")
+    archive = Archive(path)
+    names = sorted(archive.sizes)
+    if collections := [name for name in names if name.endswith(COLLECTION)]:
+        require(len(collections) == 1, "holds several collections; unpack it, and name one")
+        return _collection(archive, collections[0], check_hash)
+    stems = [name.removesuffix(META) for name in names if name.endswith(META)]
+    require_within("the number of recordings in it", len(stems), 1, MAX_ANTENNAS)
+    return [_recording(archive, stem) for stem in stems]
+
+
+def sigmf_tracks(path: Path, check_hash: bool) -> list[Track] | None:
+    """The tracks behind any of a recording's names or its bare stem; None if it is not SigMF."""
+    if not path.is_file():
+        named = (
+            path.parent / (path.name + suffix) for suffix in (META, COLLECTION, *ARCHIVES, DATA)
+        )
+        path = next((candidate for candidate in named if candidate.is_file()), path)
+    folder = Folder(path.parent)
+    if path.name.endswith(ARCHIVES):
+        return _archive(path, check_hash)
+    if path.suffix == COLLECTION:
+        return _collection(folder, path.name, check_hash)
+    return [_recording(folder, path.stem)] if path.suffix in (META, DATA) else None

@@ -1,0 +1,144 @@
+"""Where a recording's samples lie in its bytes, whatever the container, and how to read them."""
+
+import hashlib
+import re
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+
+from ...dsp import Complex
+from ...errors import InputError, require
+from ...profile import MAX_ANTENNAS
+from ...settings import require_within
+
+Opener = Callable[[], AbstractContextManager[IO[bytes]]]
+
+
+@dataclass(frozen=True)
+class SampleType:
+    """A complex sample type, by its SigMF name. WAV adds 24 bits."""
+
+    name: str
+    kind: str
+    bits: int
+    order: str
+
+    @classmethod
+    def parse(cls, name: object) -> "SampleType":
+        found = re.fullmatch(r"([cr])(f32|f64|[iu]8|[iu]16|i24|[iu]32)(_le|_be)?", str(name))
+        if found is None:
+            raise InputError(f"{name!r:.40} is not a sample type such as cf32_le, ci16_le or cu8")
+        require(found[1] == "c", f"{name} holds real samples, and the receiver needs I and Q")
+        kind, bits = found[2][0], int(found[2][1:])
+        require(found[3] or bits == 8, f"{name} does not say its byte order: _le or _be")
+        return cls(str(name), kind, bits, ">" if found[3] == "_be" else "<")
+
+    @property
+    def size(self) -> int:
+        return self.bits // 4
+
+    def decode(self, data: bytes) -> Complex:
+        """`complex64` samples, with an integer type's full scale at 1."""
+        bits = self.bits
+        if bits == 24:
+            triples = np.frombuffer(data, np.uint8).reshape(-1, 3)
+            data, bits = np.pad(triples, ((0, 0), (1, 0))).tobytes(), 32
+        rails = np.frombuffer(data, f"{self.order}{self.kind}{bits // 8}")
+        if self.kind != "f":
+            rails = rails / 2.0 ** (bits - 1) - (self.kind == "u")
+        with np.errstate(all="ignore"):
+            return rails.astype(np.float32, copy=False).view(np.complex64)
+
+
+@dataclass(frozen=True)
+class Segment:
+    """An unbroken stretch of samples."""
+
+    byte_offset: int
+    count: int
+    #: In the recorder's stream, which counts lost samples too.
+    position: int
+    frequency: float | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Track:
+    """One run of bytes with the samples of one or more interleaved antennas."""
+
+    name: str
+    open: Opener
+    #: The files on disk that it comes from.
+    paths: tuple[Path, ...]
+    sample_type: SampleType
+    channels: int
+    segments: tuple[Segment, ...]
+    sample_rate: float | None = None
+    #: Whether the data end in mid-sample, or before their header says.
+    cut: bool = False
+    sha512: str | None = None
+    #: SigMF's `global` object, where there is one.
+    metadata: dict[str, Any] = field(default_factory=dict)
+    #: Where its position 0 lies in the recorder's stream, if that is stated.
+    origin: int | None = None
+    #: The channels that count, if not all.
+    picked: range | None = None
+    #: Which of "sample_rate" and "frequency" only the file's name tells.
+    from_name: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
+
+    @property
+    def antennas(self) -> int:
+        return len(self.picked or range(self.channels))
+
+    @property
+    def end(self) -> int:
+        return self.segments[-1].position + self.segments[-1].count
+
+    def read(self, stream: IO[bytes], segment: Segment, first: int, count: int) -> Complex:
+        """`[channel, count]` from a segment's sample `first` on."""
+        step = self.channels * self.sample_type.size
+        stream.seek(segment.byte_offset + first * step)
+        data = stream.read(count * step)
+        require(len(data) == count * step, "became shorter while it was read")
+        samples = self.sample_type.decode(data).reshape(count, self.channels).T
+        return samples if self.picked is None else samples[self.picked]
+
+    def hash_matches(self) -> bool:
+        if self.sha512 is None:
+            return True
+        with self.open() as stream:
+            return hashlib.file_digest(stream, "sha512").hexdigest() == self.sha512.lower()  # type: ignore[call-overload]
+
+
+def plain_track(
+    path: Path, datatype: str, channels: int, offset: int, size: int, frequency: float | None = None
+) -> Track:
+    """One run of interleaved samples in a file."""
+    require_within("the number of channels", channels, 1, MAX_ANTENNAS)
+    sample_type = SampleType.parse(datatype)
+    count, rest = divmod(size, channels * sample_type.size)
+    return Track(
+        name=str(path),
+        open=lambda: path.open("rb"),
+        paths=(path,),
+        sample_type=sample_type,
+        channels=channels,
+        segments=(Segment(offset, count, 0, frequency),),
+        cut=bool(rest),
+    )
+
+
+def common_stretches(tracks: list[Track]) -> Iterator[tuple[int, int, list[Segment]]]:
+    """(start, stop, each track's segment) for the positions that every track holds."""
+    at = [0] * len(tracks)
+    while all(i < len(track.segments) for i, track in zip(at, tracks, strict=True)):
+        segments = [track.segments[i] for i, track in zip(at, tracks, strict=True)]
+        stops = [segment.position + segment.count for segment in segments]
+        start = max(0, *(segment.position for segment in segments))
+        if start < min(stops):
+            yield start, min(stops), segments
+        at[stops.index(min(stops))] += 1

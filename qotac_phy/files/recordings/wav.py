@@ -1,0 +1,95 @@
+"""IQ WAV: I and Q in each pair of channels."""
+
+import re
+import struct
+from dataclasses import replace
+from pathlib import Path
+from typing import IO
+
+from ...errors import require
+from .names import read_name
+from .tracks import Track, plain_track
+
+_TYPES = {
+    (1, 8): "cu8",
+    (1, 16): "ci16_le",
+    (1, 24): "ci24_le",
+    (1, 32): "ci32_le",
+    (3, 32): "cf32_le",
+    (3, 64): "cf64_le",
+}
+_EXTENSIBLE = 0xFFFE
+_MAX_CHUNKS, _MAX_CHUNK_BYTES = 100, 2**16
+
+
+def _chunks(stream: IO[bytes], start: int) -> tuple[dict[bytes, bytes], int, int | None]:
+    """The chunks up to the samples, where they end, and the samples' stated length if met."""
+    found: dict[bytes, bytes] = {}
+    for _ in range(_MAX_CHUNKS):
+        stream.seek(start)
+        head = stream.read(8)
+        if len(head) < 8 or not re.fullmatch(rb"[ -~]{4}", head[:4]):
+            break
+        length = int.from_bytes(head[4:], "little")
+        if head[:4] == b"data":
+            return found, start + 8, length
+        found[head[:4]] = stream.read(min(length, _MAX_CHUNK_BYTES))
+        start += 8 + length + length % 2
+    return found, start, None
+
+
+def _tuning(auxi: bytes) -> float | None:
+    """SDR Console writes XML. The others write two times of 16 bytes, and then the tuning."""
+    text = auxi.replace(b"\0", b"")
+    if b"<?xml" in text[:10] or b"<SDR" in text:
+        stated = re.search(rb'RadioCenterFreq="(\d{1,13})"', text)
+        return float(stated[1]) or None if stated else None
+    return float(int.from_bytes(auxi[32:36], "little")) or None
+
+
+def wav_track(path: Path, datatype: str | None) -> Track:
+    """A recorder that was killed, or went past 4 GiB, leaves the length wrong."""
+    size, warnings = path.stat().st_size, []
+    with path.open("rb") as stream:
+        head = stream.read(12)
+        require(head[:4] in (b"RIFF", b"RF64") and head[8:] == b"WAVE", "not a WAV file")
+        chunks, offset, length = _chunks(stream, 12)
+        require(length is not None, "holds no samples")
+        if length == 2**32 - 1:
+            length = int.from_bytes(chunks.get(b"ds64", b"")[8:16], "little")
+        length = length or size - offset
+        if offset + length < size:
+            later, end, _ = _chunks(stream, offset + length + length % 2)
+            if size <= end <= size + 1:
+                chunks |= later
+            else:
+                warnings.append(
+                    f"holds {size - offset} bytes of samples and states {length}; reading all"
+                )
+                length = size - offset
+    layout = chunks.get(b"fmt ", b"")
+    require(len(layout) >= 16, "has no format chunk")
+    coding, rails, rate, _, _, bits = struct.unpack_from("<HHIIHH", layout)
+    coding = int.from_bytes(layout[24:26], "little") if coding == _EXTENSIBLE else coding
+    require(
+        datatype or (coding, bits) in _TYPES, f"WAV coding {coding} with {bits} bits is not IQ data"
+    )
+    require(rails % 2 == 0, f"has {rails} channel(s), but I and Q need two for each antenna")
+    stated, named = _tuning(chunks.get(b"auxi", b"")), read_name(path.stem).frequency
+    # The chunk's 32 bits wrap at 4.3 GHz.
+    from_name = named is not None and (stated is None or named >= 2**32)
+    track = plain_track(
+        path,
+        datatype or _TYPES[coding, bits],
+        rails // 2,
+        offset,
+        min(length, size - offset),
+        named if from_name else stated,
+    )
+    return replace(
+        track,
+        sample_rate=float(rate),
+        cut=track.cut or length > size - offset,
+        from_name=("frequency",) * from_name,
+        warnings=tuple(warnings),
+    )

@@ -1,0 +1,1 @@
+"""Figures of results, recordings, sweeps and the paper's experiments."""

@@ -1,0 +1,74 @@
+"""A simulation's results beside the truth."""
+
+from typing import Any
+
+import matplotlib.dates
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from ..dsp import Real
+from ..files.text import StrPath
+from ..results import Results
+from ..runs.simulate import Simulation
+from .figures import colour, label, legend_below, save
+
+# Past this many rows, a vector file would be slow to open.
+_MANY = 2000
+
+
+def _abscissa(axes: Axes, rows: Results) -> tuple[Any, str]:
+    if rows.time is None or rows.time.dtype.kind != "U":
+        return (rows.index, "row") if rows.time is None else (rows.time, "time")
+    dated, zoned = "T" in rows.time[0], rows.time[0].endswith("Z")
+    dates: Any = matplotlib.dates
+    locator = dates.AutoDateLocator()
+    axes.xaxis.set_major_locator(locator)
+    axes.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator, show_offset=dated))
+    stamps = [("" if dated else "1970-01-01T") + text.rstrip("Z") for text in rows.time.tolist()]
+    return np.array(stamps, "M8[us]"), "time" + " (UTC)" * zoned
+
+
+def _curve(axes: Axes, x: Any, rows: Results, value: Real, std: Real, truth: Real) -> None:
+    many, flagged = len(x) > _MANY, rows.flagged > 0
+    band = value - 2 * std, value + 2 * std
+    axes.fill_between(x, *band, color=colour(0), alpha=0.2, lw=0, rasterized=many)
+    axes.plot([], [], color=colour(0), alpha=0.2, lw=7, label="± 2 standard errors")
+    axes.plot(
+        x, value, ".", color=colour(0), ms=1 if many else 3.5, label="over the air", rasterized=many
+    )
+    axes.plot(x, truth, color="k", lw=0.2 if many else 1, label="true", rasterized=many)
+    if flagged.any():
+        axes.plot(
+            x[flagged], value[flagged], "x", color=colour(1), ms=4, label="flagged", rasterized=many
+        )
+
+
+def _histogram(axes: Axes, value: Real, truth: Real) -> None:
+    axes.plot(value.mean(axis=0), "o", color=colour(0), label="over the air")
+    axes.plot(truth.mean(axis=0), drawstyle="steps-mid", color="k", lw=1, label="true")
+
+
+def plot_results(
+    run: Simulation, functions: list[str], columns: list[str], title: str, path: StrPath
+) -> None:
+    """A panel for each function. `columns` are the readings' own names, if they have any."""
+    rows = run.results
+    figure = Figure(figsize=(8, 0.9 + 2.4 * len(functions)), layout="constrained")
+    figure.suptitle(title, fontsize=10)
+    panels = figure.subplots(len(functions), squeeze=False)[:, 0]
+    for i, (axes, stream, function) in enumerate(zip(panels, "fg", functions, strict=False)):
+        value, std = getattr(rows, stream), getattr(rows, f"{stream}_std")
+        truth = getattr(run, f"true_{stream}")[rows.index]
+        column = columns[min(i, len(columns) - 1)] if columns else stream
+        name = f"{function.replace('_', ' ')} of {column}"
+        if value.ndim > 1:
+            _histogram(axes, value, truth)
+            label(axes, "bin", f"{name},\nmean count", legend=False)
+        else:
+            x, x_name = _abscissa(axes, rows)
+            _curve(axes, x, rows, value, std, truth)
+            label(axes, x_name, name, legend=False)
+        axes.yaxis.label.set_parse_math(False)
+    legend_below(figure, max(panels, key=lambda axes: len(axes.lines)), columns=4)
+    save(figure, path)

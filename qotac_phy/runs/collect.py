@@ -1,0 +1,146 @@
+"""Gather a run's bursts: count them, warn of their flags, and write or keep their rows."""
+
+import json
+import logging
+from collections import Counter
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from ..errors import RadioError
+from ..files.output import replacing, unused_name, writing
+from ..files.results import STDOUT, ResultsWriter, results_format
+from ..files.text import StrPath
+from ..results import Burst, Results
+from .deduplication import DUPLICATE
+
+log = logging.getLogger(__name__)
+
+_WARNINGS_PER_FLAG = 3
+
+
+@dataclass(eq=False, kw_only=True)
+class Reception:
+    """What a run received. A run that writes its rows to a file keeps only the counts."""
+
+    bursts: list[Burst] = field(default_factory=list)
+    bursts_received: int = 0
+    bursts_withheld: int = 0
+    #: Numbers that were skipped between delivered bursts.
+    bursts_missing: int = 0
+    rows: int = 0
+    lost_samples: int = 0
+    #: How many bursts had each flag, and the first message under it, by the flag's code.
+    flags: Counter[str] = field(default_factory=Counter)
+    messages: dict[str, str] = field(default_factory=dict)
+    _last_number: int | None = None
+    #: Delivered bursts that are better than a guess.
+    _usable: int = 0
+    _unflagged: int = 0
+
+    def count(self, burst: Burst) -> None:
+        """Add a burst to the counts."""
+        codes = {flag.code for flag in burst.flags}
+        self.bursts_withheld += burst.withheld and DUPLICATE not in codes
+        if burst.number is not None and len(burst.results):
+            self.bursts_received += 1
+            self._usable += "weak" not in codes
+            self._unflagged += not codes - {"swapped"}
+            self.rows += len(burst.results)
+            if self._last_number is not None:
+                self.bursts_missing += max(burst.number - self._last_number - 1, 0)
+            self._last_number = burst.number
+        for flag in burst.flags:
+            self.flags[flag.code] += 1
+            self.messages.setdefault(flag.code, flag.message)
+
+    @property
+    def _mostly_bad(self) -> bool:
+        """Whether most bursts were flagged, withheld or missed, or there were none."""
+        count = self.bursts_received + max(self.bursts_withheld, self.bursts_missing)
+        return 2 * self._unflagged < max(count, 1)
+
+    @property
+    def results(self) -> Results:
+        return Results.join(burst.results for burst in self.bursts)
+
+    def describe(self) -> str:
+        """One line on the outcome, or on why there is none."""
+        if self.rows:
+            counts = {"withheld": self.bursts_withheld, "missing": self.bursts_missing}
+            notes = [f"{count} {what}" for what, count in counts.items() if count]
+            notes += [
+                f"{count} {'dropped as' if code == DUPLICATE else 'flagged'} {code}"
+                for code, count in self.flags.items()
+            ]
+            return "; ".join([f"{self.rows} rows from {self.bursts_received} bursts", *notes])
+        if not self.bursts_withheld:
+            return "no burst with data was found: no signal, or another profile's sample rate"
+        reason = self.messages[self.flags.most_common(1)[0][0]]
+        return f"none of {self.bursts_withheld} bursts was usable: {reason}"
+
+
+class Collector:
+    """Takes each batch of bursts as it is decoded."""
+
+    def __init__(self, writer: ResultsWriter | None, reports: Path | None) -> None:
+        self.reception = Reception()
+        self._writer, self._reports = writer, reports
+
+    def add(self, bursts: list[Burst]) -> None:
+        for burst in bursts:
+            self.reception.count(burst)
+            self._warn(burst)
+            if self._writer is None:
+                self.reception.bursts.append(burst)
+            else:
+                # A reader that has left costs the reports nothing.
+                with suppress(*[BrokenPipeError] * (self._reports is not None)):
+                    self._writer.write(burst.results)
+        if self._reports is not None and bursts:
+            with writing(self._reports), self._reports.open("a", encoding="utf-8") as stream:
+                stream.writelines(json.dumps(burst.summary()) + "\n" for burst in bursts)
+
+    def _warn(self, burst: Burst) -> None:
+        tally = self.reception
+        for flag in burst.flags:
+            new = tally.messages[flag.code] != flag.message
+            if tally.flags[flag.code] <= (_WARNINGS_PER_FLAG if new else 1):
+                name = f"at sample {burst.position:.0f}" if burst.number is None else burst.number
+                withheld = burst.withheld and flag.code != DUPLICATE
+                log.warning("burst %s%s: %s", name, " withheld" * withheld, flag.message)
+
+
+@contextmanager
+def _live_name(out: Path) -> Iterator[Path]:
+    """Rows go straight to `out` if it is new. An earlier result gives way only to a clean end."""
+    if not out.is_file():
+        yield out
+        return
+    partial = unused_name(out, "partial")
+    try:
+        yield partial
+    except (RadioError, OSError):
+        if partial.exists():
+            log.warning("%s is unchanged; this run's rows so far are in %s", out, partial)
+        raise
+    if partial.exists():
+        partial.replace(out)
+
+
+@contextmanager
+def collecting(
+    out: StrPath | None, reports: StrPath | None, live: bool = False
+) -> Iterator[Collector]:
+    """A collector whose rows go to `out`, and whose burst reports go to `reports` as JSON lines."""
+    with ExitStack() as stack:
+
+        def name(path: StrPath) -> Path:
+            return stack.enter_context(_live_name(Path(path)) if live else replacing(path))
+
+        writer = None
+        if out is not None:
+            kind = results_format(out)
+            writer = stack.enter_context(ResultsWriter(out if out == STDOUT else name(out), kind))
+        yield Collector(writer, None if reports is None else name(reports))

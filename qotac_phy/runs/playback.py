@@ -1,0 +1,131 @@
+"""A recording's samples at a profile's rate and frequency, and its bursts."""
+
+import logging
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from threading import Event
+
+from ..dsp import Block, finite_runs
+from ..errors import require
+from ..files.recordings.capture import Capture, Pipe
+from ..host import cores
+from ..plugins import Choice
+from ..profile import Profile
+from ..receiver.stream import Receiver, decode_blocks
+from ..results import Burst
+from .deduplication import once_each
+from .retune import resample, shift
+
+log = logging.getLogger(__name__)
+
+Progress = Callable[[int, int], None]
+#: The share of the profile's sample rate that the carriers fill.
+OCCUPIED = 0.76
+MAX_DECIMATION = 1000
+# One thread reads, searches and writes, and cannot feed more than these.
+_MOST_THREADS = 8
+
+
+class Playback:
+    """A capture's samples at a profile's rate and frequency."""
+
+    def __init__(
+        self, capture: Capture, profile: Profile, quiet: bool = False, stop: Event | None = None
+    ) -> None:
+        self._capture, self._profile, self._stop = capture, profile, stop
+        self._warned: set[str] | None = None if quiet else set()
+        self._rate = capture.sample_rate or profile.sample_rate
+        if capture.sample_rate is None:
+            self._warn(f"states no sample rate; taking the profile's {self._rate:g} (see --rate)")
+        if capture.center_frequency is None and not quiet:
+            log.info(
+                "%s: states no tuning; taking the signal as centred (see --frequency)", capture.name
+            )
+        #: The profile's samples per sample of the capture.
+        self.ratio = profile.sample_rate / self._rate
+        require(
+            1 / MAX_DECIMATION <= self.ratio <= 1 / OCCUPIED,
+            f"{capture.name}: its sample rate {self._rate:g} must be from {OCCUPIED:g} to "
+            f"{MAX_DECIMATION} times the profile's {profile.sample_rate:g}",
+        )
+        self.shifted = False
+        self.lost_samples = 0
+
+    def _warn(self, message: str) -> None:
+        if self._warned is not None and message not in self._warned:
+            self._warned.add(message)
+            log.warning("%s: %s", self._capture.name, message)
+
+    def _offset_hz(self, frequency: float | None) -> float:
+        offset = frequency - self._profile.center_frequency if frequency else 0
+        if abs(offset) <= self._rate / 2:
+            return offset
+        self._warn(
+            f"tuned to {frequency:g} Hz, too far from the profile's center_frequency "
+            f"{self._profile.center_frequency:g} to hold it; taking the signal as centred"
+        )
+        return 0
+
+    def _centred(self, swap: bool, progress: Progress | None) -> Iterator[Block]:
+        done = end = invalid = 0
+        for block, frequency in self._capture.blocks():
+            runs, offset = finite_runs(block), self._offset_hz(frequency)
+            invalid += block.samples.shape[1] - sum(run.samples.shape[1] for run in runs)
+            self.shifted |= bool(offset)
+            for run in runs:
+                run = Block(run.samples.conj(), run.position) if swap else run
+                yield shift(run, offset / self._rate) if offset else run
+            done, end = done + block.samples.shape[1], block.end
+            if progress and self._capture.length:
+                progress(done, self._capture.length)
+            if self._stop and self._stop.is_set():
+                break
+        if invalid:
+            self._warn(f"{invalid} samples are NaN or infinite, and count as lost")
+        if end > done:
+            self._warn(f"its recorder lost {end - done} samples between segments")
+        self.lost_samples = invalid + end - done
+
+    def blocks(self, swap: bool = False, progress: Progress | None = None) -> Iterator[Block]:
+        blocks = self._centred(swap, progress)
+        return blocks if self.ratio == 1 else resample(blocks, self.ratio)
+
+    def bursts(
+        self, progress: Progress | None = None, combiner: Choice = None, keep_cells: bool = False
+    ) -> Iterator[list[Burst]]:
+        """Its bursts in batches, with each number once per run."""
+        # A user's function need not be safe to call from two threads.
+        threads = 1 if callable(combiner) else min(cores(), _MOST_THREADS)
+
+        def decoded(swap: bool) -> Iterator[list[Burst]]:
+            receiver = Receiver(self._profile, combiner=combiner, keep_cells=keep_cells)
+            return decode_blocks(receiver, self.blocks(swap, progress), threads)
+
+        return once_each(self._profile, self._either_way(decoded))
+
+    def _either_way(
+        self, decoded: Callable[[bool], Iterator[list[Burst]]]
+    ) -> Iterator[list[Burst]]:
+        """The receiver undoes swapped I and Q by itself, but not after a shift the wrong way."""
+        found = False
+        for bursts in decoded(False):
+            found = found or any(burst.number is not None for burst in bursts)
+            yield bursts
+        if self.shifted and not found and not isinstance(self._capture, Pipe):
+            for bursts in decoded(True):
+                if bursts:
+                    self._warn("I and Q are swapped; they were swapped back")
+                yield bursts
+
+
+def first_bursts(capture: Capture, profile: Profile, samples: float) -> list[Burst]:
+    """Those in about so many samples of all antennas, with positions in the capture's samples."""
+    playback, receiver, found = Playback(capture, profile, quiet=True), Receiver(profile), []
+    for block in playback.blocks():
+        found += receiver.feed(block.samples, block.position)
+        samples -= block.samples.size / playback.ratio
+        if samples <= 0:
+            break
+    else:
+        found += receiver.finish()
+    return [replace(burst, position=burst.position / playback.ratio) for burst in found]

@@ -1,0 +1,116 @@
+"""Compute the functions live, from a radio."""
+
+import logging
+import math
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import ExitStack, contextmanager
+
+from ..dsp import Block
+from ..errors import require
+from ..files.output import check_outputs
+from ..files.recordings.recording import live_recording, recording_paths
+from ..files.text import StrPath
+from ..metrics.bound import warn_of_shortage
+from ..plugins import Choice
+from ..profile import Profile
+from ..radio.base import RadioSettings, Source
+from ..radio.connect import open_source
+from ..radio.reader import ReadAhead
+from ..receiver.stream import Receiver
+from ..results import Burst
+from .collect import Reception, collecting
+from .deduplication import Ledger
+from .interrupt import stop_requests
+from .simulate import warm_up
+
+log = logging.getLogger(__name__)
+
+
+def check_live_outputs(
+    out: StrPath | None,
+    reports: StrPath | None,
+    record: StrPath | None,
+    inputs: Iterable[StrPath] = (),
+) -> None:
+    check_outputs([out, reports, *recording_paths(record)], inputs)
+    for path in recording_paths(record):
+        require(not path.exists(), f"{path}: exists, and a live recording never replaces another")
+
+
+@contextmanager
+def recorder(
+    record: StrPath | None, profile: Profile, antennas: int
+) -> Iterator[Callable[[Block], None]]:
+    """What to call with each block: it records it, if there is a file to record to."""
+    if record is None:
+        yield lambda block: None
+        return
+    with live_recording(record, profile, antennas) as recording:
+        yield lambda block: recording.write(block, profile.center_frequency)
+
+
+def report_losses(name: str, source: Source) -> None:
+    if source.overflows:
+        log.warning(
+            "%s: %d overflow(s) lost at least %d samples; lower the sample rate",
+            name,
+            source.overflows,
+            source.lost_samples,
+        )
+
+
+def receive(
+    profile: Profile,
+    radio: str | RadioSettings,
+    *,
+    bursts: int | None = None,
+    seconds: float | None = None,
+    out: StrPath | None = None,
+    reports: StrPath | None = None,
+    record: StrPath | None = None,
+    combiner: Choice = None,
+    on_burst: Callable[[Burst], None] | None = None,
+) -> Reception:
+    """Receive until `bursts` bursts have given rows, `seconds` of air have passed, or Ctrl-C.
+
+    If the radio fails, `RadioError` is raised and the files hold all that came before.
+    """
+    radio = RadioSettings(radio=radio) if isinstance(radio, str) else radio
+    require(bursts is None or bursts > 0, "bursts must be 1 or more")
+    require(seconds is None or seconds > 0, "seconds must be above 0")
+    check_live_outputs(out, reports, record)
+    receiver, ledger = Receiver(profile, combiner=combiner), Ledger(profile)
+    warm_up(profile)
+    with ExitStack() as stack:
+        collector = stack.enter_context(collecting(out, reports, live=True))
+        tally = collector.reception
+
+        def deliver(found: list[Burst]) -> None:
+            room = len(found) if bursts is None else bursts - tally.bursts_received
+            delivering = [i for i, burst in enumerate(found) if len(burst.results)]
+            found = found[: delivering[room]] if room < len(delivering) else found
+            collector.add(found)
+            if on_burst:
+                for burst in found:
+                    on_burst(burst)
+
+        opened = stack.enter_context(open_source(radio, profile))
+        warn_of_shortage(profile, opened.antennas)
+        keep = stack.enter_context(recorder(record, profile, opened.antennas))
+        stop = stack.enter_context(stop_requests())
+        source = stack.enter_context(ReadAhead(opened))
+        stack.callback(report_losses, radio.radio, source)
+        try:
+            while not stop.is_set() and ledger.count < (bursts or math.inf):
+                block = source.read()
+                keep(block)
+                ledger.add(receiver.feed(block.samples, block.position))
+                deliver(ledger.release_live(block.end))
+                if seconds is not None and block.end >= seconds * profile.sample_rate:
+                    break
+        finally:
+            # The burst that the stop cut short is no fault of the link.
+            ledger.add(burst for burst in receiver.finish() if not burst.withheld)
+            deliver(ledger.finish())
+        tally.lost_samples = source.lost_samples
+    return tally

@@ -1,0 +1,53 @@
+"""Bring a capture to the profile's sample rate and centre frequency."""
+
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+import soxr
+
+from ..dsp import Block, Real, phasor
+from ..receiver.frontend import remove_dc
+
+
+def shift(block: Block, turns_per_sample: float) -> Block:
+    """Move the spectrum up. The recorder's DC goes first, or it would become a tone in the band."""
+    samples = block.samples.copy()
+    remove_dc(samples)
+    samples *= phasor(turns_per_sample * np.arange(block.position, block.end))
+    return Block(samples, block.position)
+
+
+class _Resampler:
+    """One unbroken stretch, with I and Q of each antenna as real channels."""
+
+    def __init__(self, first: Block, ratio: float) -> None:
+        self._antennas = len(first.samples)
+        self._stream = soxr.ResampleStream(1.0, ratio, 2 * self._antennas, dtype="float32")
+        self._position = round(first.position * ratio)
+        self.end = first.position
+
+    def _convert(self, rails: Real, last: bool) -> Block:
+        converted = np.ascontiguousarray(self._stream.resample_chunk(rails, last=last))
+        block = Block(converted.view(np.complex64).T, self._position)
+        self._position = block.end
+        return block
+
+    def feed(self, block: Block) -> Block:
+        self.end = block.end
+        return self._convert(np.ascontiguousarray(block.samples.T).view(np.float32), False)
+
+    def finish(self) -> Block:
+        return self._convert(np.zeros((0, 2 * self._antennas), np.float32), True)
+
+
+def resample(blocks: Iterable[Block], ratio: float) -> Iterator[Block]:
+    """The same stream with `ratio` times as many samples, and with its gaps."""
+    resampler = None
+    for block in blocks:
+        if resampler is not None and resampler.end != block.position:
+            yield resampler.finish()
+            resampler = None
+        resampler = resampler or _Resampler(block, ratio)
+        yield resampler.feed(block)
+    if resampler is not None:
+        yield resampler.finish()

@@ -1,0 +1,265 @@
+"""The whole chain over the loopback: readings, waveforms, channel, receiver, results."""
+
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import ExitStack
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..channel.model import Channel
+from ..dsp import Block, Complex, Real, advance, to_db
+from ..errors import require
+from ..files.output import check_outputs
+from ..files.recordings.recording import Recording, new_recording, recording_paths
+from ..files.text import StrPath
+from ..frame.codec import codec_of
+from ..frame.layout import layout_of
+from ..metrics.bound import channel_bound, warn_of_shortage
+from ..metrics.score import burst_nmse
+from ..metrics.synthetic import DEMO_PROFILE, draw_readings
+from ..plugins import Choice, with_precoder
+from ..profile import Profile
+from ..radio.loopback import Loopback
+from ..receiver.stream import Receiver, tell_truth
+from ..receiver.windows import BATCH_SAMPLES
+from ..results import Burst, Results, with_columns
+from ..settings import require_within
+from ..transmitter.device import Transmitter
+from .feedback import Feedback, Precoding
+from .truth import TrueChannel
+
+MAX_PAIRS = 20_000_000
+_PRECODED_COHERENCE = 8
+_EVERY_PATH = replace(DEMO_PROFILE, devices=2, power_split=0.4)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Simulation:
+    """What was received, beside the truth."""
+
+    #: The receiver's reports, in order.
+    bursts: list[Burst]
+    results: Results
+    #: The exact functions for every row that was sent; index them with `results.index`.
+    true_f: Real
+    true_g: Real
+    #: `[burst, stream]`, measured and ideal, not in dB.
+    nmse: Real
+    bound: Real
+    #: Bursts without data that were sent to learn the channel for precoding.
+    soundings: int
+
+    def summary(self) -> dict[str, Any]:
+        """The run's figures, as `qotac simulate --json` prints them."""
+        f_db, g_db = to_db(self.nmse.mean(axis=0)).tolist()
+        return {
+            "nmse_f_db": f_db,
+            "nmse_g_db": g_db,
+            "bound_db": float(to_db(self.bound.mean())),
+            "gap_db": float(np.mean(to_db(self.nmse.mean(axis=1) / self.bound.mean(axis=1)))),
+            "bursts_sent": len(self.nmse),
+            "bursts_received": sum(len(burst.results) > 0 for burst in self.bursts),
+            "bursts_flagged": sum(bool(burst.flags) for burst in self.bursts),
+            "soundings": self.soundings,
+        }
+
+
+def coherence_bursts(profile: Profile, channel: Channel) -> int:
+    """Bursts of data per draw of the channel."""
+    return channel.coherence_bursts or (_PRECODED_COHERENCE if profile.precoded else 1)
+
+
+class Devices:
+    """All of a profile's transmitters, on one loopback."""
+
+    def __init__(self, profile: Profile, channel: Channel, seed: int) -> None:
+        require_within("seed", seed, 0, 2**64)
+        self.air = Loopback(profile, channel, seed)
+        self._transmitters = [Transmitter(profile, k) for k in range(profile.devices)]
+        self._margin = layout_of(profile).segment
+
+    def send(self, readings: Real, number: int, precoding: Precoding | None = None) -> Block:
+        """One burst of readings `[device, stream, row]` from every device at once."""
+        for k, (transmitter, sink) in enumerate(
+            zip(self._transmitters, self.air.sinks, strict=True)
+        ):
+            weight = 1 if precoding is None else precoding.weights[k]
+            burst = transmitter.burst(*readings[k], number=number, weight=weight)
+            if precoding is not None:
+                burst = advance(burst, precoding.advances[k], self._margin)
+            sink.write(burst)
+        return self.air.read()
+
+    def lags(self, precoding: Precoding | None) -> Real:
+        """`[device]`, the samples of silence that `send` puts before each burst."""
+        if precoding is None:
+            return np.zeros(len(self._transmitters))
+        return self._margin - precoding.advances
+
+
+def warm_up(profile: Profile) -> None:
+    """Compile or load the kernels and fill the caches, before radios or workers would wait."""
+    for link, doppler_hz in ((profile, 0), (_EVERY_PATH, 100)):
+        channel = Channel(antennas=3, dc_db=0, tone_db=0, doppler_hz=doppler_hz)
+        devices = Devices(link, channel, seed=0)
+        receiver = Receiver(link)
+        receiver.feed(devices.send(draw_readings(link, 0, 0), 0).samples)
+        receiver.finish()
+
+
+class _Run:
+    """Sends bursts, and pairs each with the receiver's report and its bound."""
+
+    def __init__(
+        self, receiver: Receiver, channel: Channel, seed: int, precoder: Choice, true_channel: bool
+    ) -> None:
+        profile = receiver.profile
+        self._profile, self._channel, self._precoder = profile, channel, precoder
+        self._devices = Devices(profile, channel, seed)
+        self._coherence = coherence_bursts(profile, channel)
+        self._receiver = receiver
+        self._truth = TrueChannel(profile, channel) if true_channel else None
+        if self._truth:
+            tell_truth(receiver, self._truth)
+        self._feedback: Feedback
+        self._in_flight: deque[tuple[Precoding, list[Burst]]] = deque()
+        self.reports: list[Burst] = []
+        self.bounds: list[Real] = []
+        self.soundings = 0
+        self.recording: Recording | None = None
+
+    def _send(self, readings: Real, number: int, precoding: Precoding | None = None) -> Block:
+        block = self._devices.send(readings, number, precoding)
+        if self._truth:
+            self._truth.forget(self.reports[-1].position if self.reports else 0)
+            self._truth.add(self._devices.air, block, self._devices.lags(precoding))
+        if self.recording is not None:
+            self.recording.write(block, self._profile.center_frequency)
+        return block
+
+    def send_all(self, bursts: Iterable[Real]) -> None:
+        held: list[Complex] = []
+        for number, readings in enumerate(bursts):
+            if number % self._coherence == 0:
+                self._new_channel(readings, number)
+            if self._profile.precoded:
+                self.reports += self._send_precoded(readings, number)
+            else:
+                held.append(self._send(readings, number).samples)
+            self.bounds.append(self._bound(number))
+            if held and len(held) * held[0].size > BATCH_SAMPLES:
+                self.reports += self._receiver.feed(np.concatenate(held, axis=1))
+                held = []
+        if held:
+            self.reports += self._receiver.feed(np.concatenate(held, axis=1))
+        self.reports += self._receiver.finish()
+
+    def _bound(self, number: int) -> Real:
+        truth = self._devices.air.truth
+        if number % self._coherence and not truth.moving:
+            return self.bounds[-1]
+        return channel_bound(self._profile, self._channel.snr_db, [truth], precoder=self._precoder)[
+            0
+        ]
+
+    def _new_channel(self, readings: Real, number: int) -> None:
+        air, channel = self._devices.air, self._channel
+        if number:
+            air.redraw()
+        if self._profile.precoded:
+            self._feedback = Feedback(self._profile, self._precoder)
+            self._in_flight.clear()
+            for _ in range(channel.feedback_delay_bursts):
+                self._send_precoded(readings[..., :0], number)
+                self.soundings += 1
+
+    def _send_precoded(self, readings: Real, number: int) -> list[Burst]:
+        precoding = self._feedback.current
+        block = self._send(readings, number, precoding)
+        reports = self._receiver.feed(block.samples, block.position) + self._receiver.finish()
+        self._in_flight.append((precoding, reports))
+        if len(self._in_flight) >= self._channel.feedback_delay_bursts:
+            sent, arrived = self._in_flight.popleft()
+            for seen in (burst.measurement for burst in arrived if burst.measurement):
+                self._feedback.observe(sent, seen)
+        return reports
+
+
+def simulate(
+    profile: Profile,
+    channel: Channel | None = None,
+    *,
+    bursts: int = 20,
+    seed: int = 0,
+    f: ArrayLike | None = None,
+    g: ArrayLike | None = None,
+    time: ArrayLike | None = None,
+    combiner: Choice = None,
+    precoder: Choice = None,
+    true_channel: bool = False,
+    keep_cells: bool = False,
+    record: StrPath | None = None,
+    progress: Callable[[int, int], None] | None = None,
+) -> Simulation:
+    """Send readings `f` and `g`, each `[device, row]`, or else `bursts` bursts of made-up ones.
+
+    The rows of given readings also have `true_f`, `true_g` and any `time`, `[row]`. `record`
+    saves the antennas' samples as SigMF. `progress(done, total)` is called as the bursts go out.
+    `true_channel` hands the receiver the simulator's channel for combining.
+    """
+    profile, channel = with_precoder(profile, precoder), channel or Channel()
+    require(f is not None or g is None, "g is given without f")
+    codec, step = codec_of(profile), profile.rows_per_burst
+    given = None if f is None else codec.all_readings(f, g)
+    count = bursts if given is None else -(-given.shape[-1] // step)
+    labels = None if time is None else np.asarray(time)
+    fitting = labels is None or (given is not None and labels.shape == given.shape[-1:])
+    require(fitting, "time needs an entry for each row of the given readings")
+    require_within("bursts", count, 1, MAX_PAIRS // max(step, 200))
+    receiver = Receiver(profile, combiner=combiner, keep_cells=keep_cells)
+    run = _Run(receiver, channel, seed, precoder, true_channel)
+    active = np.delete(np.arange(profile.devices), list(channel.silent_devices))
+    require(len(active), "every device is silent")
+    warn_of_shortage(profile, channel.antennas)
+
+    sums: list[Real] = []
+    truths: list[tuple[Real, Real]] = []
+
+    def in_turn() -> Iterator[Real]:
+        for number in range(count):
+            rows = slice(number * step, (number + 1) * step)
+            readings = draw_readings(profile, seed, number) if given is None else given[..., rows]
+            sums.append(codec.centred_sums(readings, active))
+            truths.append(codec.truth(readings, active, sums[-1]))
+            yield readings
+            if progress:
+                progress(number + 1, count)
+
+    with ExitStack() as stack:
+        if record is not None:
+            check_outputs(recording_paths(record))
+            description = (
+                f"Simulated, not recorded from a radio: seed {seed}, {channel.snr_db:g} dB."
+            )
+            recording = new_recording(record, profile.sample_rate, profile, description)
+            run.recording = stack.enter_context(recording)
+        run.send_all(in_turn())
+    delivered = {burst.number: burst for burst in run.reports if len(burst.results)}
+    nmse = [burst_nmse(profile, delivered.get(n), sent, active) for n, sent in enumerate(sums)]
+    true_f, true_g = map(np.concatenate, zip(*truths, strict=True))
+    if given is not None:
+        run.reports = [
+            with_columns(b, time=labels, true_f=true_f, true_g=true_g) for b in run.reports
+        ]
+    return Simulation(
+        bursts=run.reports,
+        results=Results.join(burst.results for burst in run.reports),
+        true_f=true_f,
+        true_g=true_g,
+        nmse=np.array(nmse),
+        bound=np.array(run.bounds),
+        soundings=run.soundings,
+    )

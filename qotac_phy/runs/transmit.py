@@ -1,0 +1,142 @@
+"""Send one device's readings to a file or a radio."""
+
+import logging
+import time
+from collections.abc import Iterable, Iterator
+
+from numpy.typing import ArrayLike
+
+from ..dsp import Block, Complex, Real
+from ..errors import RadioError, require
+from ..files.output import check_outputs
+from ..files.recordings.recording import NO_CHANNEL, new_recording, recording_paths
+from ..files.text import StrPath
+from ..frame.codec import codec_of
+from ..frame.layout import layout_of
+from ..profile import Profile
+from ..radio.base import NO_PULSE, RadioSettings, Sink
+from ..radio.connect import is_radio, open_sink
+from ..transmitter.device import Transmitter, with_pause
+
+log = logging.getLogger(__name__)
+
+_SECOND_NS = _UNIX_TIME_S = 10**9
+_PULSE_WAIT_S = 2.5
+
+
+def _batches(transmitter: Transmitter, readings: Iterable[Real]) -> Iterator[Iterator[Complex]]:
+    """The bursts of each array of readings, numbered on from the array before."""
+    first, step = 0, transmitter.profile.rows_per_burst
+
+    def bursts(batch: Real, first: int) -> Iterator[Complex]:
+        for number, row in enumerate(range(0, batch.shape[1], step), start=first):
+            yield transmitter.burst(*batch[:, row : row + step], number=number)
+
+    for batch in readings:
+        yield bursts(batch, first)
+        first += -(-batch.shape[1] // step)
+
+
+def _to_file(transmitter: Transmitter, readings: Iterable[Real], path: StrPath) -> int:
+    profile, count = transmitter.profile, 0
+    check_outputs(recording_paths(path))
+    description = f"What device {transmitter.device} transmits; {NO_CHANNEL}."
+    with new_recording(path, profile.sample_rate, profile, description) as recording:
+        for batch in _batches(transmitter, readings):
+            for burst in batch:
+                start = recording.length
+                block = Block(with_pause(profile, burst)[None], start)
+                recording.write(block, profile.center_frequency)
+                recording.annotate(start, len(burst), f"burst {count}")
+                count += 1
+    return count
+
+
+def _set_time(sink: Sink, name: str, at_s: float) -> None:
+    """Make the radio's seconds begin at the pulses, unless they do already.
+
+    The next pulse becomes 0. For a start in UNIX time it becomes the host's nearest second.
+    """
+    before, unix = sink.last_pulse_ns(), at_s >= _UNIX_TIME_S
+    whole = before and min(before % _SECOND_NS, -before % _SECOND_NS) < 1000
+    if before is None or (whole and (before >= _UNIX_TIME_S * _SECOND_NS) == unix):
+        return
+
+    def next_pulse(last_ns: int | None) -> int | None:
+        deadline = time.monotonic() + _PULSE_WAIT_S
+        while (found := sink.last_pulse_ns()) == last_ns:
+            if time.monotonic() > deadline:
+                raise RadioError(f"{name}: {NO_PULSE}")
+            time.sleep(0.01)
+        return found
+
+    before = next_pulse(before)  # so that no pulse can fall into the command itself
+    sink.set_time_at_next_pulse((round(time.time()) + 1) * _SECOND_NS if unix else 0)
+    next_pulse(before)
+
+
+def _to_radio(
+    transmitter: Transmitter, readings: Iterable[Real], radio: RadioSettings, at_s: float | None
+) -> int:
+    profile, count, name = transmitter.profile, 0, radio.radio
+    # A timed burst gets a tail of zeros, so timed bursts leave room between them.
+    period_ns = 2 * layout_of(profile).period_samples * 1e9 / profile.sample_rate
+    with open_sink(radio, profile) as sink:
+        if at_s is not None:
+            sink.check_timing(shared=False)
+            if radio.time_source is not None:
+                _set_time(sink, name, at_s)
+            if at_s * 1e9 <= (now_ns := sink.time_ns()):
+                raise RadioError(f"{name}: its time is {now_ns / 1e9:.3f} s, already past {at_s:g}")
+        for batch in _batches(transmitter, readings):
+            for burst in batch:
+                if at_s is None:
+                    sink.write(with_pause(profile, burst))
+                else:
+                    sink.write_at(burst, round(at_s * 1e9) + round(count * period_ns))
+                count += 1
+            sink.flush()
+        sink.drain()
+    if at_s is not None and sink.slips >= count:
+        raise RadioError(f"{name}: all {count} burst(s) came too late; give a later --at")
+    if sink.slips:
+        log.warning("%s: ran dry or was late %d time(s), which breaks bursts", name, sink.slips)
+    return count
+
+
+def transmit_batches(
+    transmitter: Transmitter,
+    readings: Iterable[Real],
+    to: StrPath | RadioSettings,
+    at_s: float | None,
+) -> int:
+    """`transmit`, for arrays `[stream, row]` that may still be on their way."""
+    if isinstance(to, str) and is_radio(to):
+        to = RadioSettings(radio=to)
+    if isinstance(to, RadioSettings):
+        require(at_s is None or 0 <= at_s < 9e9, f"{at_s} is not a hardware time in seconds")
+        return _to_radio(transmitter, readings, to, at_s)
+    require(
+        str(to).endswith((".sigmf-meta", ".sigmf-data")),
+        f"{to}: the target must be NAME.sigmf-meta, pluto:URI or soapy:ARGS",
+    )
+    require(at_s is None, "a start time applies only to a radio")
+    return _to_file(transmitter, readings, to)
+
+
+def transmit(
+    profile: Profile,
+    device: int,
+    f: ArrayLike,
+    g: ArrayLike | None = None,
+    *,
+    to: StrPath | RadioSettings,
+    at_s: float | None = None,
+) -> int:
+    """Send readings to `NAME.sigmf-meta` or a radio, and return the number of bursts.
+
+    `at_s` is the radio's hardware time for the first burst.
+    """
+    transmitter, readings = Transmitter(profile, device), codec_of(profile).readings(f, g)
+    require(readings.size, "there are no readings")
+    return transmit_batches(transmitter, [readings], to, at_s)
