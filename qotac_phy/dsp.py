@@ -57,24 +57,24 @@ def energy(x: Numbers) -> Real:
     return np.vecdot(x, x).real
 
 
-def phasor(turns: Any) -> Complex:
-    """exp(2πj · turns) in single precision, accurate for any number of whole turns."""
-    angle = np.asarray(turns - np.rint(turns), np.float32) * np.float32(2 * np.pi)
+def phasor(cycles: Any) -> Complex:
+    """exp(2πj · cycles) in single precision, accurate for any number of whole cycles."""
+    angle = np.asarray(cycles - np.rint(cycles), np.float32) * np.float32(2 * np.pi)
     result = np.empty(angle.shape, np.complex64)
     np.cos(angle, out=result.real)
     np.sin(angle, out=result.imag)
     return result
 
 
-def tone(turns_per_sample: float, first: float, count: int) -> Complex:
+def tone(cycles_per_sample: float, first: float, count: int) -> Complex:
     """exp(2πj f t) for t = `first`, `first` + 1, …, from two short tables."""
-    step = 2j * np.pi * turns_per_sample
+    step = 2j * np.pi * cycles_per_sample
     coarse = np.exp(step * (first + np.arange(0, count, 64))).astype(np.complex64)
     return (coarse[:, None] * np.exp(step * np.arange(64)).astype(np.complex64)).ravel()[:count]
 
 
-def turns(x: Any) -> Real:
-    """The angle of x, in turns from -1/2 to 1/2."""
+def cycles(x: Any) -> Real:
+    """The angle of x, in cycles from -1/2 to 1/2."""
     return np.arctan2(x.imag, x.real) / (2 * np.pi)
 
 

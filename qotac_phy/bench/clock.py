@@ -59,12 +59,12 @@ class SharedClock:
         self._arrivals[device] = late, carrier_hz = late, probe.offset_hz + seen.offset_hz[device]
         for other in locked:
             apart, off_hz = late - self._arrivals[other][0], carrier_hz - self._arrivals[other][1]
-            if abs(off_hz) > _OTHER_CRYSTAL * self._rate / layout.size:
+            if abs(off_hz) > _OTHER_CRYSTAL * self._rate / layout.fft_size:
                 return (
                     f"device {device} is {abs(off_hz):.0f} Hz off device {other}; give all radios "
                     f"one reference as clock_source, or {UNTIMED}"
                 )
-            if abs(apart) > layout.prefix:
+            if abs(apart) > layout.cyclic_prefix:
                 apart_us = apart * 1e6 / self._rate
                 latency_us = self._bench.devices[device].latency_us + apart_us
                 return (

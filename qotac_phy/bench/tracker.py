@@ -37,7 +37,7 @@ class Tracker:
         # Where the device's sample 0 arrives, and whether that has to be guessed anew.
         self._origin, self._lost = float(start), False
         self._tuned_hz, self._tuned_at = 0.0, -math.inf
-        self._mistuned_hz = _MISTUNED * profile.sample_rate / layout_of(profile).size
+        self._mistuned_hz = _MISTUNED * profile.sample_rate / layout_of(profile).fft_size
         # The samples that the device had written at some moment, less that moment.
         self._ahead = 0
         #: The most samples that lie between the device's writing one and its arrival.

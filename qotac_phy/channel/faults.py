@@ -21,7 +21,7 @@ _DEFAULT_HEADROOM_DB = 18.0
 
 def noise_power(layout: Layout, snr_db: float) -> float:
     """The noise per sample that gives this SNR on a channel of unit gain."""
-    pair_energy = from_db(DATA_DBFS) * layout.symbol_samples / len(layout.carriers)
+    pair_energy = from_db(DATA_DBFS) * layout.symbol_samples / len(layout.subcarriers)
     return float(pair_energy / from_db(snr_db))
 
 

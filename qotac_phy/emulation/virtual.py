@@ -112,7 +112,7 @@ class VirtualBench:
         else:
             layout = layout_of(profile)
             delays = [e.radio.latency_s * profile.sample_rate for e in self.emulators[1:]]
-            turns = -np.outer(layout.carriers / layout.size, delays) * (not profile.precoded)
+            turns = -np.outer(layout.subcarriers / layout.fft_size, delays) * (not profile.precoded)
         H = self.channel * phasor(turns)[:, None]
         return float(to_db(ideal_nmse(profile, H, self._snr_db).mean()))
 

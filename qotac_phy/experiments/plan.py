@@ -73,14 +73,14 @@ class Plan:
 def chain_loss_db(profile: Profile) -> float:
     """The prefix's energy, and the channel estimate's error: 1 + K · taps / pilot energy."""
     layout = layout_of(profile)
-    taps = layout.prefix * len(layout.carriers) / layout.size + 2
+    taps = layout.cyclic_prefix * len(layout.subcarriers) / layout.fft_size + 2
     pilot_energy = (
         layout.pilot_symbols.shape[0]
-        * layout.tones.shape[1]
+        * layout.device_combs.shape[1]
         * training.pilot_amplitude(layout) ** 2
     )
     return float(
-        to_db(layout.symbol_samples / layout.size * (1 + layout.devices * taps / pilot_energy))
+        to_db(layout.symbol_samples / layout.fft_size * (1 + layout.devices * taps / pilot_energy))
     )
 
 

@@ -48,15 +48,15 @@ def ideal_bursts(profile: Profile, channel: Channel, rows: Real, seed: int) -> l
     layout, step = layout_of(profile), profile.rows_per_burst
     variance = float(from_db(chain_loss_db(profile) - channel.snr_db))
     draws, rng, arrivals = Draws(profile, channel, seed), np.random.default_rng([seed, 5]), []
-    band = layout.carriers[
-        len(layout.carriers) // (2 * _BAND_POINTS) :: len(layout.carriers) // _BAND_POINTS
+    band = layout.subcarriers[
+        len(layout.subcarriers) // (2 * _BAND_POINTS) :: len(layout.subcarriers) // _BAND_POINTS
     ]
     for number, first in enumerate(range(0, rows.shape[1], step)):
         if number % coherence_bursts(profile, channel) == 0:
             paths = next(draws)
             flat = profile.precoded or not paths.delays.any()
             times = layout.symbol_starts(layout.data_symbols[0, 0]) if paths.moving else np.zeros(1)
-            H = paths.response(np.zeros(1) if flat else band / layout.size, times.astype(float))
+            H = paths.response(np.zeros(1) if flat else band / layout.fft_size, times.astype(float))
             if profile.precoded:
                 ones = np.ones(profile.devices) * H.any(axis=(0, 1, 2))
                 H = H * call_precoder(precoder_of(profile), H[0, 0], variance, ones)

@@ -15,7 +15,7 @@ from ..dsp import Integer, Real
 from ..errors import InputError, RowError, require
 from ..profile import Profile, Stream
 from ..settings import located
-from .digits import Digits, cells_per_row
+from .digits import Digits, elements_per_row
 from .layout import layout_of
 from .scaling import FAR, Scaling, typical_readings
 
@@ -138,7 +138,7 @@ class Codec:
         """(f, g, f_std, g_std) from centred sums and their errors, `[stream, ..., row, width]`."""
         decoded = []
         for scaling, total, std in zip(self.scalings, sums, stds, strict=True):
-            used = slice(cells) if (cells := cells_per_row(scaling.stream)) > 1 else 0
+            used = slice(cells) if (cells := elements_per_row(scaling.stream)) > 1 else 0
             decoded.append(scaling.decode(total[..., used], std[..., used], heard))
         (f, f_std), (g, g_std) = decoded[0], decoded[-1]
         if self.profile.g is None:

@@ -42,7 +42,7 @@ def _sizes(stream: Stream) -> tuple[list[int], list[int]]:
     return own, _digit_sizes(MODULUS, base)
 
 
-def cells_per_row(stream: Stream) -> int:
+def elements_per_row(stream: Stream) -> int:
     """Of any stream: one, a histogram's bins, or the digits."""
     return sum(map(len, _sizes(stream))) if stream.exact else stream.bins or 1
 

@@ -11,7 +11,7 @@ import numpy as np
 from ..dsp import Integer, Real
 from ..errors import require
 from ..profile import Profile, profile_to_tables
-from .digits import cells_per_row
+from .digits import elements_per_row
 from .schemes import SCHEMES
 
 VERSION = 1
@@ -20,7 +20,7 @@ PREAMBLE_SEGMENTS = 9
 MAX_BURST_SAMPLES = 2**18
 MAX_FFT_SIZE = 4096
 # Room in the prefix for the tails of fractional delays and of the radios' filters.
-PREFIX_MARGIN = 5
+CYCLIC_PREFIX_MARGIN = 5
 
 # Keys that change neither the samples nor what they mean.
 _OFF_AIR = ("sample_rate", "center_frequency", "max_delay_us", "max_echo_us", "inversion_cutoff")
@@ -50,32 +50,34 @@ class Layout:
     def _size_symbols(self) -> None:
         profile = self.profile
         spread_us = 2 * profile.max_delay_us + profile.max_echo_us
-        self.prefix = math.ceil(round(spread_us * profile.sample_rate / 1e6, 6)) + PREFIX_MARGIN
+        self.cyclic_prefix = (
+            math.ceil(round(spread_us * profile.sample_rate / 1e6, 6)) + CYCLIC_PREFIX_MARGIN
+        )
         # A comb repeats every quarter symbol, which the delays must stay well inside.
-        self.size = 128
-        while 32 * self.prefix > 5 * self.size:
-            self.size *= 2
+        self.fft_size = 128
+        while 32 * self.cyclic_prefix > 5 * self.fft_size:
+            self.fft_size *= 2
         require(
-            self.size <= MAX_FFT_SIZE,
-            f"[link] max_delay_us and max_echo_us need a prefix of {self.prefix} samples at this "
+            self.fft_size <= MAX_FFT_SIZE,
+            f"[link] max_delay_us and max_echo_us need a prefix of {self.cyclic_prefix} samples at this "
             f"sample_rate; the limit is {5 * MAX_FFT_SIZE // 32}",
         )
-        self.symbol_samples = self.size + self.prefix
-        self.segment = self.size // 4
+        self.symbol_samples = self.fft_size + self.cyclic_prefix
+        self.segment = self.fft_size // 4
         self.preamble_samples = PREAMBLE_SEGMENTS * self.segment
-        self.body_start = self.preamble_samples + self.segment + self.size
-        edge = 3 * self.size // 8
-        self.carriers = np.concatenate([np.arange(-edge, 0), np.arange(1, edge + 1)])
+        self.body_start = self.preamble_samples + self.segment + self.fft_size
+        edge = 3 * self.fft_size // 8
+        self.subcarriers = np.concatenate([np.arange(-edge, 0), np.arange(1, edge + 1)])
         #: Carrier indices of each comb, `[comb, tone]`.
-        self.combs = np.stack([np.flatnonzero(self.carriers % COMBS == c) for c in range(COMBS)])
+        self.combs = np.stack([np.flatnonzero(self.subcarriers % COMBS == c) for c in range(COMBS)])
         #: Carrier indices of each device's comb, `[device, tone]`.
-        self.tones = self.combs[np.arange(self.devices) % COMBS]
+        self.device_combs = self.combs[np.arange(self.devices) % COMBS]
 
     def _place_values(self) -> None:
         """A group is one symbol's worth of cells, sent `spreading` times in a row."""
-        profile, count = self.profile, len(self.carriers)
+        profile, count = self.profile, len(self.subcarriers)
         #: Cells per pair of readings: one, a histogram's bins, or digits.
-        self.width = max(map(cells_per_row, profile.streams))
+        self.width = max(map(elements_per_row, profile.streams))
         cells = profile.values_per_burst * self.width
         self.groups = max(
             _ceil_div(cells, count - count // 12), _ceil_div(cells + count // 2, count)
@@ -83,9 +85,9 @@ class Layout:
         checks = count - _ceil_div(cells, self.groups)
         group = np.arange(self.groups)[:, None]
         #: Flat indices into `[group, carrier]` of the check values, `[group, check]`.
-        self.check_cells = group * count + (np.arange(checks) * count // checks + group) % count
+        self.check_elements = group * count + (np.arange(checks) * count // checks + group) % count
         #: Flat indices into `[group, carrier]` of the values, in their order.
-        self.value_cells = np.delete(np.arange(self.groups * count), self.check_cells)[:cells]
+        self.value_elements = np.delete(np.arange(self.groups * count), self.check_elements)[:cells]
 
     def _order_symbols(self) -> None:
         profile = self.profile
@@ -119,7 +121,7 @@ class Layout:
     def _fingerprint(self) -> str:
         tables = profile_to_tables(self.profile)
         link = {key: value for key, value in tables["link"].items() if key not in _OFF_AIR}
-        tables["link"] = link | {"prefix": self.prefix}
+        tables["link"] = link | {"prefix": self.cyclic_prefix}
         text = json.dumps(tables, sort_keys=True, separators=(",", ":"))
         return hashlib.sha256(text.encode()).hexdigest()[:16]
 
@@ -144,16 +146,16 @@ class Layout:
     def hops(self, symbols: int) -> Integer:
         """In which of a block's symbols each device sends each of its tones, `[device, tone]`."""
         team = np.arange(self.devices)[:, None] // COMBS
-        return (np.arange(self.tones.shape[1]) + team) % symbols
+        return (np.arange(self.device_combs.shape[1]) + team) % symbols
 
     def symbol_starts(self, symbols: Integer) -> Integer:
         """The samples at which body symbols begin, after their prefixes."""
-        return self.body_start + symbols * self.symbol_samples + self.prefix
+        return self.body_start + symbols * self.symbol_samples + self.cyclic_prefix
 
     @property
     def max_delay_spread_samples(self) -> float:
         """How far apart the earliest and the latest device may arrive."""
-        return self.prefix - self.profile.max_echo_us * self.profile.sample_rate / 1e6
+        return self.cyclic_prefix - self.profile.max_echo_us * self.profile.sample_rate / 1e6
 
     @cached_property
     def max_offset_hz(self) -> float:
@@ -163,7 +165,7 @@ class Layout:
         carrier spacing, carriers leak into each other at more than −25 dB.
         """
         spacing = np.diff(self.pilot_symbols[:, 0]).max() * self.symbol_samples
-        return float(self.profile.sample_rate * min(0.5 / spacing, 0.03 / self.size))
+        return float(self.profile.sample_rate * min(0.5 / spacing, 0.03 / self.fft_size))
 
     @property
     def max_doppler_hz(self) -> float:

@@ -22,7 +22,7 @@ def signs(label: str, *shape: int) -> Real:
     return (1 - 2 * bits(label, int(np.prod(shape))).astype(np.float32)).reshape(shape)
 
 
-def low_peak_tones(label: str, carriers: Integer, used: Boolean, size: int) -> Complex:
+def low_papr_symbols(label: str, carriers: Integer, used: Boolean, size: int) -> Complex:
     """Unit tones on the `used[row, carrier]` cells, with phases that keep each row's peak low.
 
     From hashed phases, it repeats: clip the four-times oversampled symbol at 1.1 times its RMS,

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..dsp import Boolean, Complex, Real
 from .layout import COMBS, VERSION, Layout
-from .sequences import bits, low_peak_tones, signs
+from .sequences import bits, low_papr_symbols, signs
 
 DATA_DBFS = -13.0
 PILOT_DBFS = -5.0
@@ -22,20 +22,20 @@ VERSION_BITS = 4
 VERSION_REPEATS = 3
 
 
-def cell_amplitude(level_dbfs: float, occupancy: float) -> float:
+def element_amplitude(level_dbfs: float, occupancy: float) -> float:
     """The size of the cells that give this level when they fill this share of the carriers."""
     return float(np.sqrt(10 ** ((level_dbfs - DATA_DBFS) / 10) / occupancy))
 
 
 def sample_scale(layout: Layout) -> float:
     """The amplitude, in the samples, of the tone that a unit cell becomes."""
-    return float(np.sqrt(10 ** (DATA_DBFS / 10) / len(layout.carriers)))
+    return float(np.sqrt(10 ** (DATA_DBFS / 10) / len(layout.subcarriers)))
 
 
 def preamble_mask(layout: Layout) -> Boolean:
     """The carriers of the preamble: half of comb 0, unlike any shift or mirror of itself."""
     pattern = np.array([bit == "1" for bit in "011000100111010110010110"])
-    mask = np.zeros(len(layout.carriers), bool)
+    mask = np.zeros(len(layout.subcarriers), bool)
     mask[layout.combs[0]] = np.resize(pattern, layout.combs.shape[1])
     return mask
 
@@ -44,7 +44,7 @@ def preamble_mask(layout: Layout) -> Boolean:
 def signature_bits(layout: Layout) -> Boolean:
     """One bit per pair of carriers: the version, repeated, and then a hash of the profile."""
     version = np.tile(VERSION >> np.arange(VERSION_BITS)[::-1] & 1, VERSION_REPEATS).astype(bool)
-    rest = len(layout.carriers) // 2 - len(version)
+    rest = len(layout.subcarriers) // 2 - len(version)
     return np.concatenate([version, bits(f"signature {layout.fingerprint}", rest)])
 
 
@@ -56,18 +56,20 @@ def announcement(layout: Layout, device: int) -> Complex:
     """
     second = signature_bits(layout)
     used = np.stack([preamble_mask(layout), np.stack([~second, second], axis=1).ravel()])
-    tones = low_peak_tones(f"preamble {device}", layout.carriers, used, layout.size)
-    return tones * [[cell_amplitude(PREAMBLE_DBFS, row.mean())] for row in used]
+    tones = low_papr_symbols(f"preamble {device}", layout.subcarriers, used, layout.fft_size)
+    return tones * [[element_amplitude(PREAMBLE_DBFS, row.mean())] for row in used]
 
 
 @lru_cache(maxsize=64)
 def pilots(layout: Layout) -> Complex:
     """The pilot cell of each carrier, whichever device sends it."""
     symbols = layout.block_symbols
-    used = np.zeros((COMBS, symbols, len(layout.carriers)), bool)
+    used = np.zeros((COMBS, symbols, len(layout.subcarriers)), bool)
     tone = np.arange(layout.combs.shape[1])
     used[np.arange(COMBS)[:, None], tone % symbols, layout.combs] = True
-    tones = low_peak_tones("pilots", layout.carriers, np.concatenate(list(used)), layout.size)
+    tones = low_papr_symbols(
+        "pilots", layout.subcarriers, np.concatenate(list(used)), layout.fft_size
+    )
     return (tones.sum(axis=0) * pilot_amplitude(layout)).astype(np.complex64)
 
 
@@ -75,22 +77,22 @@ def pilots(layout: Layout) -> Complex:
 def pilot_amplitude(layout: Layout) -> float:
     """The size of a pilot cell, set by the symbol in which a device sends the most tones."""
     most = -(-layout.combs.shape[1] // layout.block_symbols)
-    return cell_amplitude(PILOT_DBFS, most / len(layout.carriers))
+    return element_amplitude(PILOT_DBFS, most / len(layout.subcarriers))
 
 
 @lru_cache(maxsize=64)
-def cover(layout: Layout) -> Real:
+def scrambling_sequence(layout: Layout) -> Real:
     """The ±1 by which all devices multiply their data, `[part, group, repeat, carrier]`.
 
     Without it, constant readings would make each symbol one tall spike.
     """
-    return signs("cover", *layout.data_symbols.shape, len(layout.carriers))
+    return signs("cover", *layout.data_symbols.shape, len(layout.subcarriers))
 
 
 @lru_cache(maxsize=64)
 def check_values(layout: Layout) -> Real:
     """Known values with the profile's statistics, `[stream, device, group, check]`."""
-    shape = (2, *layout.check_cells.shape)
+    shape = (2, *layout.check_elements.shape)
     rho = np.array([stream.correlation for stream in layout.profile.rails])[:, None, None, None]
     own = np.stack([signs(f"checks {k}", *shape) for k in range(layout.devices)], axis=1)
     shared = signs("checks", *shape)[:, None]

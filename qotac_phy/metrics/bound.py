@@ -78,11 +78,13 @@ def channel_bound(
     """
     layout = layout_of(profile)
     flat = profile.precoded or not any(paths.delays.any() for paths in draws)
-    frequencies = np.zeros(1) if flat else _spread_out(layout.carriers, _BAND_POINTS) / layout.size
+    frequencies = (
+        np.zeros(1) if flat else _spread_out(layout.subcarriers, _BAND_POINTS) / layout.fft_size
+    )
     times: Real = np.zeros((1, 1))
     if draws[0].moving:
         groups = layout.data_symbols.reshape(-1, layout.data_symbols.shape[-1])
-        times = layout.symbol_starts(_spread_out(groups, _TIME_POINTS)) + layout.size / 2
+        times = layout.symbol_starts(_spread_out(groups, _TIME_POINTS)) + layout.fft_size / 2
     antennas = len(draws[0].waves) * len(layout.scheme.codes)
     size = len(frequencies) * (antennas + profile.devices) * profile.devices
     batch, bounds = 1 + _BATCH_ELEMENTS // size, np.zeros((len(draws), 2))

@@ -4,7 +4,7 @@ import numpy as np
 
 from ..dsp import Integer, Real
 from ..frame.codec import codec_of
-from ..frame.digits import cells_per_row
+from ..frame.digits import elements_per_row
 from ..profile import Profile
 from ..results import Burst
 
@@ -20,7 +20,7 @@ def burst_nmse(profile: Profile, burst: Burst | None, truth: Real, devices: Inte
     codec, nmse = codec_of(profile), np.ones(2)
     prior = codec.sum_variance(codec.spreads[:, devices])
     for i, stream in enumerate(profile.streams):
-        true, estimate = (x[i, :, : cells_per_row(stream)] for x in (truth, burst._sums))
+        true, estimate = (x[i, :, : elements_per_row(stream)] for x in (truth, burst._sums))
         variance = np.mean(true**2) if profile.autoscale else prior[i]
         nmse[i] = np.mean((estimate - true) ** 2) / max(variance, 1e-300)
     return nmse[[0, len(truth) - 1]]

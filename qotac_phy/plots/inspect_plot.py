@@ -47,7 +47,7 @@ def _devices(panels: list[Axes], found: Inspection, profile: Profile) -> None:
         assert first is not None
         gain_db = to_db(power(first[:, k]).mean(axis=0))
         if measured[0][1].heard[k]:
-            khz = layout.carriers * profile.sample_rate / layout.size / 1e3
+            khz = layout.subcarriers * profile.sample_rate / layout.fft_size / 1e3
             panels[0].plot(khz, gain_db, color=colour(k), label=f"device {k}")
         for axes, name in zip(panels[1:], ("snr_db", "delay_samples", "offset_hz"), strict=True):
             axes.plot(

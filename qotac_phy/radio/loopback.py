@@ -60,7 +60,7 @@ class Loopback(Source):
         """`[device, time]`, and the silence before what was written."""
         written = [np.concatenate([np.zeros(0, np.complex64), *s.pending]) for s in self._sinks]
         reach = self._layout.segment + int(np.abs(self.truth.delays).max())
-        lead = reach + int(self._rest.integers(self._layout.size))
+        lead = reach + int(self._rest.integers(self._layout.fft_size))
         length = lead + max(map(len, written)) + reach
         length += int(length * abs(self._channel.clock_ppm) * 1e-6)
         sent = np.zeros((len(written), length), np.complex64)

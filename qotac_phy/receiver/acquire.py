@@ -9,7 +9,7 @@ from functools import lru_cache
 import numpy as np
 import scipy.fft
 
-from ..dsp import Boolean, Complex, Integer, Real, power, turns
+from ..dsp import Boolean, Complex, Integer, Real, cycles, power
 from ..frame import training
 from ..frame.layout import COMBS, Layout
 from ..kernels.ofdm import fold_segments
@@ -49,7 +49,7 @@ def _masks(layout: Layout) -> tuple[Integer, Real]:
     """The shifts to try, and the preamble's bins under each, `[bin, shift]`, then mirrored."""
     reach = int(MAX_OFFSET * layout.segment)
     shifts = np.arange(-reach, reach + 1)
-    bins = layout.carriers[training.preamble_mask(layout)] // COMBS
+    bins = layout.subcarriers[training.preamble_mask(layout)] // COMBS
     masks = np.zeros((layout.segment, 2, len(shifts)), np.float32)
     for mirror, sign in enumerate((1, -1)):
         masks[(sign * bins[:, None] + shifts) % layout.segment, mirror, shifts + reach] = 1
@@ -67,7 +67,7 @@ def read_preamble(layout: Layout, samples: Complex, timing: Real, offset: Real) 
     scores = (spectrum @ masks)[:, 0]
     best = scores.argmax(axis=1)
     swapped = best >= len(shifts) // 2
-    offset = offset + turns(sums[..., -1].sum(axis=1)) / lag + shifts[best] / segment
+    offset = offset + cycles(sums[..., -1].sum(axis=1)) / lag + shifts[best] / segment
     fit = scores.max(axis=1) / (spectrum.sum(axis=(1, 2)) + _TINY)
     return Preamble(np.where(swapped, -offset, offset), swapped, fit)
 

@@ -49,14 +49,14 @@ def judge(layout: Layout, misfit: Real) -> Verdict:
         uneven[b] |= hot_groups[b].any()
         # A group's few checks may well have been lucky, so its own level gets a margin.
         per_group = np.where(hot_groups[b], 1.5 * by_group[b], typical[b])
-        patchy[b] = per_group[:, None].repeat(len(layout.carriers), axis=1)
+        patchy[b] = per_group[:, None].repeat(len(layout.subcarriers), axis=1)
         struck = hot_cells[b].sum(axis=-1, keepdims=True) > checks // 3
         for group, check in np.argwhere(hot_cells[b] & ~struck).tolist():
-            carrier = layout.check_cells[group, check] % len(layout.carriers)
+            carrier = layout.check_elements[group, check] % len(layout.subcarriers)
             near = patchy[b][:, max(carrier - 1, 0) : carrier + 2]
             np.maximum(near, cells[b, group, check], out=near)
             # Or it is the skirt of a pulse, which peaks somewhere before the next check.
-            reach = len(layout.carriers) // checks * 2 // 3
+            reach = len(layout.subcarriers) // checks * 2 // 3
             near = patchy[b][group, max(carrier - reach, 0) : carrier + reach + 1]
             np.maximum(near, _PEAK_OVER_SKIRT * cells[b, group, check], out=near)
     return Verdict(typical, uneven, patchy)
@@ -79,11 +79,13 @@ def widen_impossible(layout: Layout, sums: Real, variance: Real, reach: Real) ->
     impossible = beyond * np.abs(beyond) > _IMPOSSIBLE**2 * variance
     struck = np.asarray(impossible.any(axis=(1, 2)))
     for b in where(struck):
-        distance = np.subtract.outer(layout.carriers, layout.carriers)
-        grid = np.zeros((layout.groups, len(layout.carriers)))
-        grid.flat[layout.value_cells] = np.square(sums[b]).sum(axis=0) * impossible[b].any(axis=0)
+        distance = np.subtract.outer(layout.subcarriers, layout.subcarriers)
+        grid = np.zeros((layout.groups, len(layout.subcarriers)))
+        grid.flat[layout.value_elements] = np.square(sums[b]).sum(axis=0) * impossible[b].any(
+            axis=0
+        )
         # The pulse may have begun, more weakly, a symbol earlier and ended one later.
         padded = np.pad(grid, ((1, 1), (0, 0)))
         grid = np.maximum(grid, np.maximum(padded[2:], padded[:-2]))
-        variance[b] += (grid @ (1 / (1 + distance**2))).flat[layout.value_cells]
+        variance[b] += (grid @ (1 / (1 + distance**2))).flat[layout.value_elements]
     return struck

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..dsp import Boolean, Complex, Integer, Real, phasor, power, turns
+from ..dsp import Boolean, Complex, Integer, Real, cycles, phasor, power
 from ..frame import training
 from ..frame.layout import Layout
 from ..frame.schemes import Scheme
@@ -77,8 +77,8 @@ def _factorised(track: Complex) -> tuple[Complex, Complex]:
     """The nearest turn[group] · pattern[repeat] to phasors `[burst, device, group, repeat]`."""
     if track.shape[-1] == 1:
         return track[..., 0], np.ones_like(track[:, :, :1])
-    turn = phasor(turns(track.sum(axis=-1)))
-    return turn, phasor(turns(turn.conj()[:, :, None] @ track))
+    turn = phasor(cycles(track.sum(axis=-1)))
+    return turn, phasor(cycles(turn.conj()[:, :, None] @ track))
 
 
 def one_solve_serves(layout: Layout, channel: ChannelEstimate) -> Boolean:
@@ -118,7 +118,13 @@ def link_of(
     noise_variance = 1 + np.maximum(total - explained, 0, dtype=np.float32)
     noise_variance += channel.disturbance[:, None]
     return Link(
-        cells, symbols, training.cover(layout)[part], channel.terms, track, turn, noise_variance
+        cells,
+        symbols,
+        training.scrambling_sequence(layout)[part],
+        channel.terms,
+        track,
+        turn,
+        noise_variance,
     )
 
 

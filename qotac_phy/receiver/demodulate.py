@@ -39,11 +39,11 @@ def cells_at(
     """
     bursts, antennas = len(sync.timing), samples.shape[1]
     shape = bursts, 2 * antennas + 1 if probes else antennas, len(starts)
-    ideal, scratch = sync.locate(layout, starts), np.empty(layout.size, np.complex64)
-    windows = np.empty((*shape, layout.size), np.complex64)
+    ideal, scratch = sync.locate(layout, starts), np.empty(layout.fft_size, np.complex64)
+    windows = np.empty((*shape, layout.fft_size), np.complex64)
     cut_windows(samples, ideal, prefix / 2, sync.offset, scratch, windows)
     spectra = scipy.fft.fft(windows, overwrite_x=True)
-    cells = np.empty((*shape, len(layout.carriers)), np.complex64)
+    cells = np.empty((*shape, len(layout.subcarriers)), np.complex64)
     pick_carriers(spectra, ideal, prefix / 2, sync.offset, scratch, cells)
     return cells
 
@@ -77,8 +77,8 @@ def places(layout: Layout) -> Places:
     return Places(
         pilot_starts=layout.symbol_starts(pilots.ravel()).astype(float),
         pilot_symbols=by_device(pilots),
-        pilot_cells=rows * len(layout.carriers) + layout.tones[:, None],
-        pilot_inverse=np.reciprocal(training.pilots(layout)[layout.tones]),
+        pilot_cells=rows * len(layout.subcarriers) + layout.device_combs[:, None],
+        pilot_inverse=np.reciprocal(training.pilots(layout)[layout.device_combs]),
         payload=payload,
         payload_starts=layout.symbol_starts(payload).astype(float),
         header_symbols=by_device(np.searchsorted(payload, layout.header_symbols)),
@@ -88,12 +88,14 @@ def places(layout: Layout) -> Places:
 
 def pilot_cells(layout: Layout, samples: Complex, sync: Sync, probes: bool = False) -> Complex:
     """The cells of the pilots' symbols."""
-    return cells_at(layout, samples, sync, places(layout).pilot_starts, layout.prefix, probes)
+    return cells_at(
+        layout, samples, sync, places(layout).pilot_starts, layout.cyclic_prefix, probes
+    )
 
 
 def payload_cells(layout: Layout, samples: Complex, sync: Sync) -> Complex:
     """The cells of the header's symbols and then the data's."""
-    return cells_at(layout, samples, sync, places(layout).payload_starts, layout.prefix)
+    return cells_at(layout, samples, sync, places(layout).payload_starts, layout.cyclic_prefix)
 
 
 def pilot_gains(layout: Layout, cells: Complex) -> Complex:

@@ -37,7 +37,7 @@ class Detector:
     """Takes whole blocks of `block` samples, so that the chunking cannot change its sums."""
 
     def __init__(self, layout: Layout, antennas: int) -> None:
-        self.block = 8 * layout.size
+        self.block = 8 * layout.fft_size
         self._segment = layout.segment
         self._step = layout.segment // _STEPS_PER_SEGMENT
         self._recent = np.zeros((antennas, layout.segment + self.block), np.complex64)

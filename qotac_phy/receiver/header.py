@@ -50,7 +50,12 @@ def _soft_bits(layout: Layout, cells: Complex, channel: ChannelEstimate) -> Real
     """`[burst, word, device, bit]`, positive for a 0, from the whitened payload."""
     soft = np.zeros((len(cells), layout.words, layout.devices, WORD_BITS), np.float32)
     soft_bits(
-        cells, channel.terms, channel.track, places(layout).header_symbols, layout.tones, soft
+        cells,
+        channel.terms,
+        channel.track,
+        places(layout).header_symbols,
+        layout.device_combs,
+        soft,
     )
     return soft
 

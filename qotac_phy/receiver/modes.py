@@ -46,12 +46,12 @@ class Modes:
 @lru_cache(maxsize=64)
 def basis(layout: Layout) -> Basis:
     def covariance(a: Integer, b: Integer) -> Real:
-        return np.sinc((a[..., :, None] - b[..., None, :]) * layout.prefix / layout.size)
+        return np.sinc((a[..., :, None] - b[..., None, :]) * layout.cyclic_prefix / layout.fft_size)
 
-    tones = layout.carriers[layout.tones]
+    tones = layout.subcarriers[layout.device_combs]
     strengths, vectors = (x[..., ::-1] for x in np.linalg.eigh(covariance(tones, tones)))
     fitted = int((strengths > 1e-7).sum(axis=1).max())
-    to_carriers = vectors[..., :fitted].mT @ covariance(tones, layout.carriers)
+    to_carriers = vectors[..., :fitted].mT @ covariance(tones, layout.subcarriers)
     return Basis(
         vectors=vectors.astype(np.complex64, order="C"),
         fitted=fitted,

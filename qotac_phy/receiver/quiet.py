@@ -46,22 +46,24 @@ class _Windows:
 def windows(layout: Layout) -> _Windows:
     at, known, pilots = places(layout), basis(layout), layout.pilot_symbols.size
     header = layout.symbol_starts(layout.header_symbols.ravel())
-    usable = np.ones((pilots + len(header) + 1, len(layout.carriers)), np.float32)
-    usable[pilots + at.header_symbols, layout.tones[:, None]] = 0
+    usable = np.ones((pilots + len(header) + 1, len(layout.subcarriers)), np.float32)
+    usable[pilots + at.header_symbols, layout.device_combs[:, None]] = 0
     usable[-1] = training.announcement(layout, 0)[1] == 0
     modes = np.ascontiguousarray(known.vectors[..., : known.live].real.mT)
     share = usable[:pilots].copy()
     share.flat[at.pilot_cells] = (1 - np.square(modes).sum(axis=1))[:, None].repeat(
         at.pilot_cells.shape[1], axis=1
     )
-    starts = np.concatenate([at.pilot_starts, header, [layout.body_start - layout.size]])
+    starts = np.concatenate([at.pilot_starts, header, [layout.body_start - layout.fft_size]])
     kept = usable.any(axis=1)
     typical = float(np.median(share.sum(axis=0) + usable[pilots:].sum(axis=0)))
-    quiet, spill = np.maximum(share.sum(axis=0), 0.3), np.zeros(len(layout.carriers))
+    quiet, spill = np.maximum(share.sum(axis=0), 0.3), np.zeros(len(layout.subcarriers))
     faint = (
         power(known.vectors[..., known.live : known.fitted]) * known.strengths[..., known.live :]
     )
-    np.add.at(spill, layout.tones, faint.sum(axis=-1) * share.size / layout.tones.size)
+    np.add.at(
+        spill, layout.device_combs, faint.sum(axis=-1) * share.size / layout.device_combs.size
+    )
     spill = (_WORST_DELAY * spill / quiet).astype(np.float32)
     return _Windows(starts[kept], usable[kept], modes, quiet, spill, typical)
 
@@ -86,7 +88,7 @@ def _without_pilots(layout: Layout, cells: Complex, factors: Complex) -> Complex
 
 def quiet_cells(layout: Layout, samples: Complex, sync: Sync, factors: Complex) -> Complex:
     """`[burst, row, window and carrier]`. Several rows of `samples` may belong to one burst."""
-    cells = cells_at(layout, samples, sync, windows(layout).starts, layout.prefix)
+    cells = cells_at(layout, samples, sync, windows(layout).starts, layout.cyclic_prefix)
     cells *= windows(layout).usable
     return _without_pilots(layout, cells, factors)
 

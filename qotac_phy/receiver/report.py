@@ -44,7 +44,7 @@ class Reporter:
         first, last = sync.locate(layout, np.array([0.0, layout.burst_samples])).T
         self._positions = (origin.start + first).tolist()
         self._offsets_hz = (sync.offset * layout.profile.sample_rate).tolist()
-        self._cut = (last - layout.prefix > origin.valid_samples).tolist()
+        self._cut = (last - layout.cyclic_prefix > origin.valid_samples).tolist()
 
     def refused(self, b: int, flag: Flag) -> Burst:
         """The report on a burst whose header gave nothing."""
@@ -105,11 +105,13 @@ class Reporter:
         measured = [
             channel_delays(layout, channel.terms[:, :, 0]),
             (phases[..., -1] - phases[..., 0]) / duration,
-            to_db(channel.snr * (layout.symbol_samples / layout.size)),
+            to_db(channel.snr * (layout.symbol_samples / layout.fft_size)),
             channel.doppler_hz,
         ]
         delays, offsets, snr_db, dopplers = np.where(roll.heard, measured, np.nan)
-        scale = (self._origin.rms / np.float32(layout.size * sample_scale(layout)))[:, None, None]
+        scale = (self._origin.rms / np.float32(layout.fft_size * sample_scale(layout)))[
+            :, None, None
+        ]
         gains = (channel.gains * scale[..., None]).swapaxes(1, 2)
         measurements = [
             Measurement(

@@ -92,7 +92,7 @@ def cells_of(
     centres = np.stack([codec.scalings[i].centre for i in (0, -1)]) * roll.counted[:, None]
     kept = []
     for b, count in enumerate(counts):
-        own = layout.value_cells[: max(layout.pairs(count), 1) * layout.width]
+        own = layout.value_elements[: max(layout.pairs(count), 1) * layout.width]
         systems = zip(*(_system(link, b, own, float(gains[b])) for link in links), strict=True)
         H, y, noise = (np.concatenate(parts)[: None if count else 0] for parts in systems)
         kept.append(Cells(y=y, H=H, noise_variance=noise, centres=centres[b], scales=scales[b]))
@@ -110,8 +110,8 @@ def true_channel(
     """The truth as this receiver sees it, after its own timing, offset, gain and whitener."""
     starts = sync.locate(layout, places(layout).payload_starts)
     gains = np.stack([oracle(times) for times in origin.start[:, None] + starts])
-    middles = starts + (layout.size - 1 - layout.prefix) / 2
-    scale = layout.size * sample_scale(layout) / origin.rms[:, None]
+    middles = starts + (layout.fft_size - 1 - layout.cyclic_prefix) / 2
+    scale = layout.fft_size * sample_scale(layout) / origin.rms[:, None]
     gains *= (scale * phasor(-sync.offset[:, None] * middles))[:, None, :, None, None]
     bursts, devices, symbols, _, carriers = gains.shape
     return replace(

@@ -49,8 +49,8 @@ class Sums:
 @lru_cache(maxsize=64)
 def _ranks(layout: Layout) -> Integer:
     """The row that each cell belongs to. Checks and spare cells are past all rows."""
-    ranks = np.full(layout.groups * len(layout.carriers), np.iinfo(np.int32).max, np.int32)
-    ranks[layout.value_cells] = np.arange(len(layout.value_cells)) // layout.width
+    ranks = np.full(layout.groups * len(layout.subcarriers), np.iinfo(np.int32).max, np.int32)
+    ranks[layout.value_elements] = np.arange(len(layout.value_elements)) // layout.width
     return ranks
 
 
@@ -58,7 +58,7 @@ def _errors(
     layout: Layout, part: int, combined: Combined, select: Real, used: Real
 ) -> tuple[Real, Real, Real, Boolean]:
     """A part's error variances, `[burst, stream, cell]`; its two factors; and `uneven`."""
-    streams, checks = list(layout.scheme.parts[part]), layout.check_cells
+    streams, checks = list(layout.scheme.parts[part]), layout.check_elements
     rails, bursts = slice(len(streams)), len(used)
     factors = error_factors(layout, part, combined, used, used.sum(axis=1))
     for_checks, for_data = (factor[:, rails, None].astype(np.float32) for factor in factors)
@@ -123,7 +123,7 @@ def compute_sums(
     norm = np.sqrt(np.vecdot(select, select))[..., None]
     select = (select / np.maximum(norm, 1e-300)).astype(np.float32)
 
-    sums, variance = np.empty((2, bursts, 2, len(layout.value_cells)), np.float32)
+    sums, variance = np.empty((2, bursts, 2, len(layout.value_elements)), np.float32)
     (prior_factor, check_factor), uneven = np.empty((2, bursts, 2)), np.zeros(bursts, bool)
     used = (_ranks(layout) < layout.pairs(counts)[:, None].astype(np.int32)).astype(np.float32)
     for part, streams in enumerate(scheme.parts):
@@ -144,8 +144,8 @@ def compute_sums(
         if unusual.any():
             limits = (roll.gains * codec.limits * scheme.amplitudes[:, None])[:, on_rails]
             hit |= _mend_unusual(link, unusual, c, limits, combined.sums, spread, bool(combiner))
-        sums[:, own] = combined.sums[:, : len(streams)].take(layout.value_cells, axis=-1)
-        variance[:, own] = spread.take(layout.value_cells, axis=-1)
+        sums[:, own] = combined.sums[:, : len(streams)].take(layout.value_elements, axis=-1)
+        variance[:, own] = spread.take(layout.value_elements, axis=-1)
         uneven |= hit
 
     reach = np.vecdot(roll.counted[:, None], codec.reaches) / np.maximum(norm[..., 0], 1e-200)
@@ -156,7 +156,7 @@ def compute_sums(
     signal = np.maximum(codec.sum_variance(select), 1e-9)
     nmse = variance.sum(axis=-1) / (variance.shape[-1] * signal)
     if link.spare_antennas < 2 and channel.hidden.any():
-        carriers = layout.value_cells % len(layout.carriers)
+        carriers = layout.value_elements % len(layout.subcarriers)
         variance *= 1 + _HIDDEN_SHARE * channel.hidden[:, None, carriers]
     return Sums(
         values=sums * norm,

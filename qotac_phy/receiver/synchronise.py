@@ -12,7 +12,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from ..dsp import Complex, Real, turns
+from ..dsp import Complex, Real, cycles
 from ..frame.layout import COMBS, Layout
 from ..kernels.pilots import comb_sums, phase_slopes
 from .demodulate import Sync
@@ -50,7 +50,7 @@ def _timetable(layout: Layout) -> _Timetable:
     shares[:-1] = np.minimum(shares[:-1], 1)
     return _Timetable(
         spacing=layout.pilot_spacing * layout.symbol_samples,
-        carriers=layout.carriers[layout.tones].astype(np.float32),
+        carriers=layout.subcarriers[layout.device_combs].astype(np.float32),
         shares=(shares - shares.mean(axis=1, keepdims=True)).astype(np.float32),
     )
 
@@ -68,7 +68,7 @@ def channel_delays(layout: Layout, gains: Complex) -> Real:
     """Each device's mean delay in samples, from a channel `[burst, device, antenna, carrier]`."""
     halves = gains.reshape(*gains.shape[:2], -1, gains.shape[-1] // 2)
     across = np.vecdot(halves[..., :-COMBS], halves[..., COMBS:]).sum(axis=-1)
-    return turns(across) * -layout.segment
+    return cycles(across) * -layout.segment
 
 
 def _middle_delay(layout: Layout, steps: Steps) -> Real:
@@ -76,7 +76,7 @@ def _middle_delay(layout: Layout, steps: Steps) -> Real:
     strength = np.abs(steps.across)
     strongest = strength.max(axis=1, keepdims=True)
     trusted = strength >= np.minimum(np.maximum(0.6 * steps.energy, 3e-3 * strongest), strongest)
-    delays = np.where(trusted, turns(steps.across) * -layout.segment, np.nan)
+    delays = np.where(trusted, cycles(steps.across) * -layout.segment, np.nan)
     return (np.fmin.reduce(delays, axis=1) + np.fmax.reduce(delays, axis=1)) / 2
 
 
@@ -88,17 +88,17 @@ def synchronise(layout: Layout, sync: Sync, gains: Complex) -> Sync:
     steps, timetable = measure_steps(gains, gains.shape[2]), _timetable(layout)
     advance, slopes = steps.along.sum(axis=2), np.empty(len(gains))
     phase_slopes(advance, timetable.carriers, slopes)
-    clock = sync.clock - slopes * (layout.size / (2 * np.pi * timetable.spacing))
+    clock = sync.clock - slopes * (layout.fft_size / (2 * np.pi * timetable.spacing))
     return Sync(
         timing=sync.timing + _middle_delay(layout, steps),
-        offset=sync.offset + turns(advance.sum(axis=(1, 2))) / timetable.spacing,
+        offset=sync.offset + cycles(advance.sum(axis=(1, 2))) / timetable.spacing,
         clock=np.minimum(np.maximum(clock, -_MAX_CLOCK_ERROR), _MAX_CLOCK_ERROR),
     )
 
 
 def device_phases(layout: Layout, steps: Steps) -> Real:
     """Each device's phase in turns, `[burst, device, symbol]`, straight between pilot blocks."""
-    return turns(steps.along.sum(axis=-1)) @ _timetable(layout).shares
+    return cycles(steps.along.sum(axis=-1)) @ _timetable(layout).shares
 
 
 def straight_phases(layout: Layout, phases: Real) -> Real:

@@ -68,32 +68,32 @@ def _shapes(layout: Layout, sync: Sync, factors: Complex, frequencies: Real) -> 
     """p(f): a constant, demodulated as if the carrier lay f lower."""
     count = frequencies.shape[1]
     lower = Sync(sync.timing.repeat(count), -frequencies.ravel(), sync.clock.repeat(count))
-    constant = np.ones((1, 1, layout.burst_samples + layout.size), np.complex64)
+    constant = np.ones((1, 1, layout.burst_samples + layout.fft_size), np.complex64)
     return quiet_cells(layout, constant, lower, factors)
 
 
 @lru_cache(maxsize=64)
 def _grid(layout: Layout) -> tuple[Real, Complex]:
     """The frequencies to try about a carrier, and p* near it, `[carrier and window, point]`."""
-    points = int(4 * _REACH * _span(layout) / layout.size)
+    points = int(4 * _REACH * _span(layout) / layout.fft_size)
     steps = np.linspace(-_REACH, _REACH, 2 * points + 1)
     distance = steps - np.arange(-_SKIRT, _SKIRT + 1)[:, None]
     skirts = np.sinc(distance) * phasor(
-        distance * (layout.size - 1 - layout.prefix) / layout.size / 2
+        distance * (layout.fft_size - 1 - layout.cyclic_prefix) / layout.fft_size / 2
     )
-    turning = phasor(np.outer(windows(layout).starts, steps / layout.size))
+    turning = phasor(np.outer(windows(layout).starts, steps / layout.fft_size))
     shapes = (skirts[:, None] * turning).conj().reshape(-1, len(steps))
-    return steps / layout.size, shapes.astype(np.complex64)
+    return steps / layout.fft_size, shapes.astype(np.complex64)
 
 
 @lru_cache(maxsize=1024)
 def _visibility(layout: Layout, carrier: int) -> Real:
     """|p|² over the grid about a carrier. A tone that hardly shows is taken to show a little."""
-    coarse = np.linspace(-_REACH, _REACH, 97) / layout.size
-    sync = Sync(np.full(1, layout.size / 2), np.zeros(1), np.zeros(1))
+    coarse = np.linspace(-_REACH, _REACH, 97) / layout.fft_size
+    sync = Sync(np.full(1, layout.fft_size / 2), np.zeros(1), np.zeros(1))
     factors = comb_factors(layout, np.ones((1, layout.devices, layout.symbols), np.complex64))
-    shapes = _shapes(layout, sync, factors, coarse[None] + carrier / layout.size)
-    return np.interp(_grid(layout)[0], coarse, energy(shapes[0]) / layout.size**2 + 0.002)
+    shapes = _shapes(layout, sync, factors, coarse[None] + carrier / layout.fft_size)
+    return np.interp(_grid(layout)[0], coarse, energy(shapes[0]) / layout.fft_size**2 + 0.002)
 
 
 def _correlate(layout: Layout, sync: Sync, rows: Complex, about: Integer) -> Complex:
@@ -101,7 +101,7 @@ def _correlate(layout: Layout, sync: Sync, rows: Complex, about: Integer) -> Com
 
     A burst's timing turns all rows alike at each point, so one grid serves all bursts.
     """
-    shapes, carriers = _grid(layout)[1], layout.carriers
+    shapes, carriers = _grid(layout)[1], layout.subcarriers
     times = sync.locate(layout, windows(layout).starts)
     near = about[..., None] + np.arange(-_SKIRT, _SKIRT + 1)
     index = np.minimum(np.searchsorted(carriers, near), len(carriers) - 1)
@@ -109,7 +109,7 @@ def _correlate(layout: Layout, sync: Sync, rows: Complex, about: Integer) -> Com
         np.c_[: len(rows)][..., None], ..., index
     ]
     cells *= (carriers[index] == near)[..., None, None]
-    cells *= phasor(-about[..., None] / layout.size * times[:, None])[:, :, None, None]
+    cells *= phasor(-about[..., None] / layout.fft_size * times[:, None])[:, :, None, None]
     found = cells.swapaxes(2, 3).reshape(len(rows), -1, len(shapes)) @ shapes
     return found.reshape(*about.shape, rows.shape[1], -1)
 
@@ -157,9 +157,9 @@ def _candidates(layout: Layout, sync: Sync, fit: _Fit) -> Real:
     Only the part of p that the others lack counts. The antennas are whitened, so that two tones
     on nearly one line are told apart by their directions.
     """
-    (bursts, antennas, count), carriers = fit.gains.shape, layout.carriers
+    (bursts, antennas, count), carriers = fit.gains.shape, layout.subcarriers
     loudest = power(fit.rest).reshape(bursts, -1, len(carriers)).sum(axis=1).argmax(axis=1)
-    old = np.rint(fit.frequencies * layout.size).astype(int)
+    old = np.rint(fit.frequencies * layout.fft_size).astype(int)
     about = np.hstack([old, carriers[loudest, None] + _BESIDE])
     found = _correlate(layout, sync, np.concatenate([fit.rest, fit.shapes], axis=1), about)
     match, overlap = found[:, :, :antennas], found[:, :, antennas:]
@@ -181,7 +181,7 @@ def _candidates(layout: Layout, sync: Sync, fit: _Fit) -> Real:
     )
     points, heights = _summits(scores)
     steps = _grid(layout)[0]
-    best = about / layout.size + steps[0] + points * (steps[1] - steps[0])
+    best = about / layout.fft_size + steps[0] + points * (steps[1] - steps[0])
     winner = count + heights[:, count:].argmax(axis=1)
     return np.column_stack([best[:, :count], best[np.arange(bursts), winner]])
 
@@ -189,23 +189,23 @@ def _candidates(layout: Layout, sync: Sync, fit: _Fit) -> Real:
 def _clearness(layout: Layout, fit: _Fit, floor: Real) -> Real:
     """`[burst, tone]`: its energy over that of the noise from its own direction."""
     size, cells = energy(fit.gains.mT) + 1e-30, windows(layout).cells_per_carrier
-    along = power(fit.gains.conj().mT @ fit.rest).reshape(*size.shape, -1, len(layout.carriers))
+    along = power(fit.gains.conj().mT @ fit.rest).reshape(*size.shape, -1, len(layout.subcarriers))
     noise = usual_level(along.sum(axis=2), cells) / (size * cells)
     return size / np.einsum("btt->bt", fit.doubt).real / (noise + floor[:, None] + 1e-30)
 
 
 def _errors(layout: Layout, fit: _Fit) -> Real:
     """`[burst, tone]`, the variance of its gains, over that of a cell's noise."""
-    return np.einsum("btt->bt", fit.doubt).real * layout.size**2 * fit.used
+    return np.einsum("btt->bt", fit.doubt).real * layout.fft_size**2 * fit.used
 
 
 def _skirts(layout: Layout, fit: _Fit) -> Real:
     """`[burst, tone, carrier]`, its share of power there."""
-    return np.sinc(fit.frequencies[..., None] * layout.size - layout.carriers) ** 2
+    return np.sinc(fit.frequencies[..., None] * layout.fft_size - layout.subcarriers) ** 2
 
 
 def _still_loud(layout: Layout, fit: _Fit, floor: Real) -> Boolean:
-    levels = power(fit.rest).reshape(len(fit.rest), -1, len(layout.carriers)).sum(axis=1)
+    levels = power(fit.rest).reshape(len(fit.rest), -1, len(layout.subcarriers)).sum(axis=1)
     usual = usual_level(levels, fit.rest.shape[1]) + floor * windows(layout).cells_per_carrier
     return levels.max(axis=1) > _LOUD * usual
 
@@ -243,11 +243,11 @@ def cancel_tones(
     """
     factors, count = comb_factors(layout, rotation), len(samples)
     cells = quiet_cells(layout, samples, sync, factors)
-    floor = DISTORTION * layout.size**2 / len(layout.carriers) * energy(samples).sum(axis=1)
+    floor = DISTORTION * layout.fft_size**2 / len(layout.subcarriers) * energy(samples).sum(axis=1)
     bursts = _Bursts(np.arange(count), sync, factors, cells, floor / samples.shape[2])
     slots = np.zeros((count, 0))
     fit = _fit(cells, slots, slots > 0, cells[:, :0])
-    cleaned, left = samples.copy(), np.zeros((count, 3, len(layout.carriers)), np.float32)
+    cleaned, left = samples.copy(), np.zeros((count, 3, len(layout.subcarriers)), np.float32)
     rounds = min(2 * layout.devices + 6, _MOST_TONES)
     for turn in range(rounds):
         fit, changed = _improved(layout, bursts, fit)
@@ -270,7 +270,7 @@ def _left(layout: Layout, fit: _Fit, floor: Real) -> Real:
     powers = _errors(layout, fit)[:, None] * np.stack([risk, clearness], 1)
     # The crowd lies about the devices' carrier, and its hidden members may lie at its edge.
     count, reach = fit.used.sum(axis=1), np.abs(fit.frequencies * fit.used).max(axis=1)
-    beyond = np.maximum(np.abs(layout.carriers) - layout.size * reach[:, None] - 1, 0)
+    beyond = np.maximum(np.abs(layout.subcarriers) - layout.fft_size * reach[:, None] - 1, 0)
     hidden = (count >= _CROWD) * powers[:, 1].sum(axis=1) / np.maximum(count, 1)
     hidden = hidden[:, None] / (1 + (np.pi * beyond) ** 2)
     return np.concatenate([powers @ _skirts(layout, fit), hidden[:, None]], axis=1)

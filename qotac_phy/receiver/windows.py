@@ -44,7 +44,7 @@ class _Run:
     def __init__(self, layout: Layout, antennas: int, start: int) -> None:
         self._layout, self._start = layout, start
         self._detector = Detector(layout, antennas)
-        self._margin = layout.size // 2
+        self._margin = layout.fft_size // 2
         self._window = layout.burst_samples + 2 * self._margin
         # Positions count from the run's start, before which there is silence.
         self._first = -self._detector.block
@@ -90,7 +90,7 @@ class _Run:
     def _cut(self, buffer: Complex, starts: Integer, candidates: list[Candidate]) -> Windows:
         layout, at = self._layout, starts - self._first
         samples, rms = frontend.normalised(buffer, at, self._window)
-        body = self._window - layout.body_start - layout.size
+        body = self._window - layout.body_start - layout.fft_size
         clipped = frontend.clipped(buffer, at + layout.body_start, body)
         origin = Origin(self._start + starts, self._length - starts, rms, clipped)
         timing = np.array([candidate.position for candidate in candidates]) - starts

@@ -43,7 +43,7 @@ class Feedback:
     def _flat_channel(self, seen: Measurement, delays: Real) -> Complex:
         """`[N, K]` without the delays, and whitened."""
         layout = layout_of(self._profile)
-        ramps = np.exp(2j * np.pi * delays[:, None] * layout.carriers / layout.size)
+        ramps = np.exp(2j * np.pi * delays[:, None] * layout.subcarriers / layout.fft_size)
         levels, directions = np.linalg.eigh(seen.noise_covariance.astype(complex))
         whitener = (directions / np.sqrt(np.maximum(levels, 1e-7 * levels.max()))).conj().T
         return whitener @ (seen.channel * ramps).mean(axis=-1)

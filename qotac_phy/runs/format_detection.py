@@ -49,7 +49,7 @@ def arrangement(capture: Capture, profile: Profile, tracks: list[Track]) -> Tria
     skips = np.array([np.median(own) if own else 0 for own in lags]).round().astype(int)
     skips = np.repeat(skips - skips.min(), [track.antennas for track in tracks])
     ratio = (capture.sample_rate or profile.sample_rate) / profile.sample_rate
-    if skips.max() <= max(_TOGETHER_SAMPLES, layout_of(profile).prefix / 4) * ratio:
+    if skips.max() <= max(_TOGETHER_SAMPLES, layout_of(profile).cyclic_prefix / 4) * ratio:
         return None
     late = ", ".join(f"antenna {n} by {x}" for n, x in enumerate(skips.tolist()) if x)
     return f"the antennas start apart: {late:.120} samples late", {"skip": tuple(skips.tolist())}

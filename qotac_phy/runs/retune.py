@@ -9,11 +9,11 @@ from ..dsp import Block, Real, phasor
 from ..receiver.frontend import remove_dc
 
 
-def shift(block: Block, turns_per_sample: float) -> Block:
+def shift(block: Block, cycles_per_sample: float) -> Block:
     """Move the spectrum up. The recorder's DC goes first, or it would become a tone in the band."""
     samples = block.samples.copy()
     remove_dc(samples)
-    samples *= phasor(turns_per_sample * np.arange(block.position, block.end))
+    samples *= phasor(cycles_per_sample * np.arange(block.position, block.end))
     return Block(samples, block.position)
 
 

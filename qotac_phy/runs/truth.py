@@ -35,7 +35,7 @@ def check_true_channel(profile: Profile, channel: Channel) -> None:
         clean = getattr(channel, name) == getattr(Channel, name)
         require(clean, f"the true channel is not defined with {name}")
     layout = layout_of(profile)
-    gains = channel.antennas * profile.devices * layout.symbols * len(layout.carriers)
+    gains = channel.antennas * profile.devices * layout.symbols * len(layout.subcarriers)
     require(gains <= _MOST_GAINS, f"the true channel would be over {_MOST_GAINS} gains a burst")
 
 
@@ -58,8 +58,8 @@ class TrueChannel:
             self._layout,
             next((s for s in self._sent if s.end > starts[0]), self._sent[-1]),
         )
-        frequencies = layout.carriers / layout.size
-        middles = starts + (layout.size - 1 - layout.prefix) / 2
+        frequencies = layout.subcarriers / layout.fft_size
+        middles = starts + (layout.fft_size - 1 - layout.cyclic_prefix) / 2
         late = sent.start + sent.lags[:, None] + places(layout).payload_starts - starts
         turns = (sent.paths.offsets[:, None] * (middles - sent.middle))[..., None]
         ramps = np.exp(2j * np.pi * (turns - late[..., None] * frequencies))

@@ -9,7 +9,7 @@ from ..frame.codec import codec_of
 from ..frame.header import Scale, pack_position
 from ..frame.layout import layout_of
 from ..profile import Profile
-from .grid import burst_cells
+from .grid import burst_grid
 from .modulate import Placement, modulate
 
 
@@ -51,7 +51,7 @@ class Transmitter:
             words.append(Scale(self._gains(values), weight).pack())
             scale = Scale.unpack(words[1])
             values, weight = values * np.array(scale.gains)[:, None], scale.weight
-        return burst_cells(self._layout, self.device, values, words, weight)
+        return burst_grid(self._layout, self.device, values, words, weight)
 
     def _gains(self, values: Real) -> tuple[float, float]:
         if not (self.profile.autoscale and values.size):

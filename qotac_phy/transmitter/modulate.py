@@ -44,15 +44,15 @@ class _Rows:
 def _rows(layout: Layout) -> _Rows:
     body = layout.body_start + np.arange(layout.symbols + 1) * layout.symbol_samples
     edges = np.append([0, layout.preamble_samples], body)
-    origins = np.append(0, edges[2:] - layout.size)
+    origins = np.append(0, edges[2:] - layout.fft_size)
     of_bits = np.append(np.arange(HEAD_ROWS), HEAD_ROWS + layout.header_symbols)
     return _Rows(edges, origins, (origins + edges[1:]) / 2, of_bits)
 
 
 def _waves(layout: Layout, cells: Complex) -> Complex:
     """One period `[row, time]` of each row, inside full scale."""
-    edge, scale = len(layout.carriers) // 2, training.sample_scale(layout) * layout.size
-    spectrum = np.zeros((len(cells), layout.size), np.complex64)
+    edge, scale = len(layout.subcarriers) // 2, training.sample_scale(layout) * layout.fft_size
+    spectrum = np.zeros((len(cells), layout.fft_size), np.complex64)
     np.multiply(cells[:, :edge], scale, out=spectrum[:, -edge:])
     np.multiply(cells[:, edge:], scale, out=spectrum[:, 1 : edge + 1])
     waves = np.fft.ifft(spectrum)
@@ -72,7 +72,9 @@ def _unroll(layout: Layout, delays: Integer) -> Integer:
     edges = rows.edges + np.append(delays, delays[-1])
     lengths = np.diff(edges)
     phases = np.arange(edges[0], edges[-1]) - (rows.origins + delays).repeat(lengths)
-    return (layout.size * np.arange(len(delays))).repeat(lengths) + (phases & (layout.size - 1))
+    return (layout.fft_size * np.arange(len(delays))).repeat(lengths) + (
+        phases & (layout.fft_size - 1)
+    )
 
 
 @lru_cache(maxsize=64)
@@ -91,8 +93,8 @@ def modulate(layout: Layout, cells: Complex, placement: Placement | None = None)
         first = round(placement.at)
         delays = placement.at - first + (placement.stretch - 1) * _rows(layout).centres
         whole = np.rint(delays - delays[0]).astype(np.intp)
-        slopes = ((whole - delays) / layout.size).astype(np.float32)
-        cells = cells * phasor(slopes[:, None] * layout.carriers.astype(np.float32))
+        slopes = ((whole - delays) / layout.fft_size).astype(np.float32)
+        cells = cells * phasor(slopes[:, None] * layout.subcarriers.astype(np.float32))
         index = _unroll(layout, whole) if whole[-1] else index
     samples = _waves(layout, cells).take(index)
     preamble = samples[: layout.preamble_samples].reshape(-1, layout.segment)

@@ -42,7 +42,7 @@ def test_no_sample_exceeds_full_scale(devices):
 
 def test_readings_that_undo_the_cover_stay_inside_full_scale_and_right():
     link = profile(**PLAIN)
-    spike = training.cover(layout_of(link)).ravel()[layout_of(link).value_cells]
+    spike = training.scrambling_sequence(layout_of(link)).ravel()[layout_of(link).value_elements]
     f = np.array([spike, 0 * spike])
     sent = waveforms(link, f, f)
     assert np.abs(sent).max() <= 1
