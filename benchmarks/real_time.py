@@ -14,7 +14,7 @@ from threadpoolctl import threadpool_limits
 
 from qotac_phy.emulation.run import run_command
 from qotac_phy.emulation.virtual import READY_PROFILE, VirtualBench
-from qotac_phy.frame.layout import layout_of
+from qotac_phy.schemes import layout_of
 
 CASES = ((2, 1, 0.8), (5, 3, 0.5))
 

@@ -31,8 +31,8 @@ from qotac_phy.dsp import Block, complex_noise
 from qotac_phy.experiments.settings import apply_settings
 from qotac_phy.files.profiles import profile_text
 from qotac_phy.files.recordings.recording import new_recording
-from qotac_phy.frame.layout import layout_of
 from qotac_phy.metrics.synthetic import DEMO_PROFILE, draw_readings
+from qotac_phy.schemes import layout_of
 from qotac_phy.transmitter.device import with_pause
 
 RELEASE, CHECKOUT, ROUNDS = "0c6bc82", Path(__file__).resolve().parents[1], 7

@@ -1,9 +1,9 @@
 """The time that timed radios share: set it at a pulse, and check that they arrive together."""
 
 from ..errors import RadioError
-from ..frame.layout import layout_of
 from ..radio.base import NO_PULSE, UNTIMED, Source
 from ..results import Burst
+from ..schemes import layout_of
 from .config import Bench
 from .device_state import Member
 

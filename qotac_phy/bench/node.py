@@ -8,11 +8,11 @@ import numpy as np
 
 from ..dsp import Block, Real
 from ..errors import InputError, RadioError
-from ..frame.layout import layout_of
 from ..metrics.synthetic import draw_readings
 from ..profile import Profile
 from ..radio.base import NO_PULSE, RadioSettings, Sink, block_samples
 from ..radio.connect import open_sink
+from ..schemes import layout_of
 from ..transmitter.device import Transmitter, placed_burst
 from ..transmitter.modulate import Placement
 from .messages import Order, Request, Status

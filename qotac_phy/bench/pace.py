@@ -8,13 +8,13 @@ import numpy as np
 
 from ..channel.model import Channel
 from ..frame.codec import codec_of
-from ..frame.layout import layout_of
 from ..host import cores
 from ..metrics.synthetic import draw_readings
 from ..profile import Profile
 from ..radio.base import block_samples
 from ..receiver.stream import Receiver
 from ..runs.simulate import Devices
+from ..schemes import layout_of
 from ..transmitter.device import Transmitter
 from .config import MAX_DUTY
 from .messages import Order

@@ -8,11 +8,11 @@ import numpy as np
 
 from ..errors import RadioError
 from ..frame.header import burst_modulus
-from ..frame.layout import layout_of
 from ..plugins import Choice
 from ..radio.base import Source, block_samples
 from ..results import Burst
 from ..runs.feedback import Feedback, Precoding
+from ..schemes import layout_of
 from ..transmitter.modulate import Placement
 from .clock import SharedClock
 from .config import Bench

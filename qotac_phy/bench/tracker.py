@@ -10,8 +10,8 @@ from collections import deque
 
 import numpy as np
 
-from ..frame.layout import layout_of
 from ..profile import Profile
+from ..schemes import layout_of
 from ..transmitter.modulate import Placement
 from .messages import Order
 

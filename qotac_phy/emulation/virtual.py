@@ -11,11 +11,11 @@ from ..bench.config import Bench, BenchDevice
 from ..channel.faults import noise_power
 from ..dsp import complex_noise, phasor, to_db
 from ..files.profiles import profile_text, table_text
-from ..frame.layout import layout_of
 from ..metrics.bound import ideal_nmse
 from ..metrics.synthetic import DEMO_PROFILE
 from ..profile import Profile
 from ..radio.base import RadioSettings
+from ..schemes import layout_of
 from ..settings import require_known, to_table
 from .medium import Air, WallClockAir
 from .pluto import EmulatedPluto

@@ -8,9 +8,9 @@ import numpy as np
 from ..dsp import Real
 from ..errors import InputError
 from ..frame.codec import codec_of
-from ..frame.layout import layout_of
 from ..metrics.synthetic import draw_readings
 from ..profile import Profile
+from ..schemes import layout_of
 
 _BASES = (2, 3, 4, 6, 8, 16, 32, 128)
 _ENOUGH, _ROWS = 0.99, 4000

@@ -11,10 +11,10 @@ from ..dsp import Real, complex_noise, to_db
 from ..errors import InputError, require
 from ..frame import training
 from ..frame.codec import codec_of
-from ..frame.layout import layout_of
 from ..metrics.bound import ideal_nmse, shortage
 from ..metrics.synthetic import draw_readings
 from ..profile import MAX_ANTENNAS, MAX_SPREADING, Profile, Stream
+from ..schemes import layout_of
 from ..settings import require_within
 from .bases import Base, bases, best_base
 

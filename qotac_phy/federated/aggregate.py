@@ -13,7 +13,7 @@ from ..bench.states import DeviceState
 from ..channel.model import Channel
 from ..dsp import Boolean, Real
 from ..errors import InputError, RadioError, require
-from ..frame.layout import layout_of
+from ..schemes import layout_of
 from ..settings import located, require_known, require_within
 from .backend import Air, Arrival, Round
 from .locked import LockedAir

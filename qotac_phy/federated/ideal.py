@@ -6,10 +6,10 @@ from ..channel.fading import Draws
 from ..channel.model import Channel
 from ..dsp import Complex, Real, energy, from_db
 from ..experiments.plan import chain_loss_db
-from ..frame.layout import layout_of
 from ..plugins import call_precoder, precoder_of
 from ..profile import Profile
 from ..runs.simulate import coherence_bursts
+from ..schemes import layout_of
 from ..theory import combiners
 from .backend import Arrival
 

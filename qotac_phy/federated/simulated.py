@@ -11,9 +11,9 @@ from ..channel.fading import share_of
 from ..channel.model import Channel
 from ..dsp import Boolean, Real
 from ..experiments.plan import enough_spreading
-from ..frame.layout import layout_of
 from ..profile import Profile, Stream
 from ..runs.simulate import coherence_bursts, simulate
+from ..schemes import layout_of
 from .backend import Arrival, Round
 from .ideal import ideal_bursts
 from .packing import link_profile, pack

@@ -16,7 +16,6 @@ from ..errors import InputError, RowError, require
 from ..profile import Profile, Stream
 from ..settings import located
 from .digits import Digits, elements_per_row
-from .layout import layout_of
 from .scaling import FAR, Scaling, typical_readings
 
 # No sum gives these exactly.
@@ -54,7 +53,7 @@ class Codec:
 
     def __init__(self, profile: Profile) -> None:
         self.profile = profile
-        self.width = layout_of(profile).width
+        self.width = max(map(elements_per_row, profile.streams))
         self._middle = sum(profile.f.range) / 2
         self._weighted = profile.f.name == "private_weighted_mean"
         self._variance = profile.rails[1].name == "variance"

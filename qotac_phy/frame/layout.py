@@ -3,7 +3,7 @@
 import hashlib
 import json
 import math
-from functools import cached_property, lru_cache
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,6 @@ from ..dsp import Integer, Real
 from ..errors import require
 from ..profile import Profile, profile_to_tables
 from .digits import elements_per_row
-from .schemes import SCHEMES
 
 VERSION = 1
 COMBS = 4
@@ -38,10 +37,10 @@ class Layout:
     along `carriers`.
     """
 
-    def __init__(self, profile: Profile) -> None:
+    def __init__(self, profile: Profile, scheme: Any) -> None:
         self.profile = profile
         self.devices = profile.devices
-        self.scheme = SCHEMES[profile.scheme](profile)
+        self.scheme = scheme
         self._size_symbols()
         self._place_values()
         self._order_symbols()
@@ -59,8 +58,8 @@ class Layout:
             self.fft_size *= 2
         require(
             self.fft_size <= MAX_FFT_SIZE,
-            f"[link] max_delay_us and max_echo_us need a prefix of {self.cyclic_prefix} samples at this "
-            f"sample_rate; the limit is {5 * MAX_FFT_SIZE // 32}",
+            f"[link] max_delay_us and max_echo_us need a prefix of {self.cyclic_prefix} samples "
+            f"at this sample_rate; the limit is {5 * MAX_FFT_SIZE // 32}",
         )
         self.symbol_samples = self.fft_size + self.cyclic_prefix
         self.segment = self.fft_size // 4
@@ -172,6 +171,3 @@ class Layout:
         """Past this, the pilot blocks lie too far apart to follow a fading channel."""
         turns = 0.2 if len(self.pilot_symbols) > 2 else 0.1
         return turns * self.profile.sample_rate / (self.pilot_spacing * self.symbol_samples)
-
-
-layout_of = lru_cache(maxsize=64)(Layout)

@@ -9,9 +9,9 @@ import numpy as np
 from ..channel.paths import Paths
 from ..dsp import Complex, Integer, Real, from_db
 from ..frame.codec import codec_of
-from ..frame.layout import layout_of
 from ..plugins import Choice, Hook, call_combiner, call_precoder, precoder_of
 from ..profile import MAX_SPREADING, Profile
+from ..schemes import layout_of
 from ..theory import combiners
 
 log = logging.getLogger(__name__)

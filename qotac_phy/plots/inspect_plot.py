@@ -7,9 +7,9 @@ from matplotlib.figure import Figure
 
 from ..dsp import power, to_db
 from ..files.text import StrPath
-from ..frame.layout import layout_of
 from ..profile import Profile
 from ..runs.inspect import Inspection
+from ..schemes import layout_of
 from .figures import colour, label, save
 
 _ROWS_SHOWN = 60

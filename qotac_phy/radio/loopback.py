@@ -10,8 +10,8 @@ from ..channel.fading import Draws
 from ..channel.model import Channel
 from ..channel.paths import Paths, propagate
 from ..dsp import Block, Complex, complex_noise, phasor
-from ..frame.layout import layout_of
 from ..profile import Profile
+from ..schemes import layout_of
 from .base import Sink, Source
 
 

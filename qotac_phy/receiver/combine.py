@@ -13,7 +13,6 @@ from functools import lru_cache
 import numpy as np
 
 from ..dsp import Integer, Real
-from ..frame.schemes import Scheme
 from ..kernels import cells
 from ..kernels.linalg import (
     adjoint,
@@ -24,6 +23,7 @@ from ..kernels.linalg import (
     residual_energy,
     substitute,
 )
+from ..schemes.linear import LinearScheme
 from .decouple import Link, decouple
 
 _SAMPLED_CELLS = 6
@@ -75,7 +75,7 @@ def _sampled(groups: int, carriers: int) -> Integer:
     return ((2 * np.arange(count) + 1) * carriers // (2 * count)).reshape(-1, groups).T.copy()
 
 
-def combine(link: Link, scheme: Scheme, select: Real) -> Combined:
+def combine(link: Link, scheme: LinearScheme, select: Real) -> Combined:
     """The sums over the rails of the devices' cells, with the weights `[burst, rail, device]`."""
     (bursts, groups, devices), carriers = link.turn.shape, link.cells.shape[-1]
     c, sampled = _whitened(select, scheme.assumed_levels), _sampled(groups, carriers)

@@ -15,8 +15,8 @@ import numpy as np
 from ..dsp import Boolean, Complex, Integer, Real, cycles, phasor, power
 from ..frame import training
 from ..frame.layout import Layout
-from ..frame.schemes import Scheme
 from ..kernels.cells import real_form, stack_channel, stack_received
+from ..schemes.linear import LinearScheme
 from .demodulate import places
 from .estimate import ChannelEstimate
 
@@ -150,7 +150,7 @@ def complex_systems(link: Link, gain: float) -> Iterator[Systems]:
             yield Systems(H, y, first, low)
 
 
-def decouple(link: Link, scheme: Scheme) -> Iterator[Systems]:
+def decouple(link: Link, scheme: LinearScheme) -> Iterator[Systems]:
     """H_r C^½ and y_r, for the C that the scheme assumes."""
     if scheme.white:
         yield from complex_systems(link, scheme.assumed_levels[0, 0] ** 0.5)

@@ -12,11 +12,11 @@ from ..dsp import Block
 from ..errors import require
 from ..frame.codec import codec_of
 from ..frame.header import burst_modulus
-from ..frame.layout import layout_of
 from ..host import keep_freed_memory
 from ..plugins import Choice, combiner_of
 from ..profile import MAX_ANTENNAS, Profile
 from ..results import Burst
+from ..schemes import layout_of
 from ..times import on_grid
 from .decode import decode
 from .study import Oracle, Study

@@ -8,11 +8,11 @@ import numpy as np
 from ..dsp import Complex, Integer, Real, energy, phasor
 from ..frame.codec import codec_of
 from ..frame.layout import Layout
-from ..frame.schemes import Scheme
 from ..frame.training import sample_scale
 from ..kernels.ofdm import mix_antennas
 from ..plugins import Hook, call_combiner
 from ..results import Cells
+from ..schemes.linear import LinearScheme
 from ..theory.combiners import rail_leaks
 from .combine import Combined
 from .decouple import Link, link_of
@@ -50,7 +50,7 @@ def _system(link: Link, b: int, cells: Integer, gain: float) -> tuple[Complex, C
 def combine_with(
     combiner: Hook,
     link: Link,
-    scheme: Scheme,
+    scheme: LinearScheme,
     c: Real,
     mmse: Combined,
     channel: ChannelEstimate,

@@ -14,10 +14,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..dsp import Boolean, Real
-from ..frame.layout import layout_of
 from ..profile import Profile
 from ..receiver.exact import INEXACT, mended
 from ..results import Burst, Flag, Results
+from ..schemes import layout_of
 
 log = logging.getLogger(__name__)
 

@@ -6,11 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..dsp import Complex, Real, power
-from ..frame.layout import layout_of
 from ..metrics.bound import precoder_target
 from ..plugins import Choice, call_precoder, precoder_of
 from ..profile import Profile
 from ..results import Measurement
+from ..schemes import layout_of
 from ..theory.precoders import precoded_nmse
 
 log = logging.getLogger(__name__)

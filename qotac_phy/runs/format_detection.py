@@ -15,8 +15,8 @@ from ..files.recordings.capture import Capture
 from ..files.recordings.description import Description
 from ..files.recordings.opening import described
 from ..files.recordings.tracks import Track
-from ..frame.layout import layout_of
 from ..profile import Profile
+from ..schemes import layout_of
 from .playback import first_bursts
 
 log = logging.getLogger(__name__)

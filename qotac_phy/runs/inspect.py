@@ -14,11 +14,11 @@ from ..files.recordings.description import Description
 from ..files.recordings.opening import described
 from ..files.recordings.recording import recording_paths
 from ..files.text import StrPath
-from ..frame.layout import layout_of
 from ..metrics.bound import shortage
 from ..metrics.synthetic import DEMO_PROFILE
 from ..profile import Profile
 from ..results import Burst, Results
+from ..schemes import layout_of
 from .collect import Reception
 from .format_detection import better_description
 from .playback import Playback, Progress

@@ -16,7 +16,6 @@ from ..files.output import check_outputs
 from ..files.recordings.recording import Recording, new_recording, recording_paths
 from ..files.text import StrPath
 from ..frame.codec import codec_of
-from ..frame.layout import layout_of
 from ..metrics.bound import channel_bound, warn_of_shortage
 from ..metrics.score import burst_nmse
 from ..metrics.synthetic import DEMO_PROFILE, draw_readings
@@ -26,6 +25,7 @@ from ..radio.loopback import Loopback
 from ..receiver.stream import Receiver, tell_truth
 from ..receiver.windows import BATCH_SAMPLES
 from ..results import Burst, Results, with_columns
+from ..schemes import layout_of
 from ..settings import require_within
 from ..transmitter.device import Transmitter
 from .feedback import Feedback, Precoding

@@ -12,10 +12,10 @@ from ..files.output import check_outputs
 from ..files.recordings.recording import NO_CHANNEL, new_recording, recording_paths
 from ..files.text import StrPath
 from ..frame.codec import codec_of
-from ..frame.layout import layout_of
 from ..profile import Profile
 from ..radio.base import NO_PULSE, RadioSettings, Sink
 from ..radio.connect import is_radio, open_sink
+from ..schemes import layout_of
 from ..transmitter.device import Transmitter, with_pause
 
 log = logging.getLogger(__name__)

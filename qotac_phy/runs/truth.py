@@ -9,10 +9,10 @@ from ..channel.model import Channel
 from ..channel.paths import Paths
 from ..dsp import Block, Complex, Real, from_db
 from ..errors import require
-from ..frame.layout import layout_of
 from ..profile import Profile
 from ..radio.loopback import Loopback
 from ..receiver.demodulate import places
+from ..schemes import layout_of
 
 # With these, a cell is no longer a gain times what was sent.
 _DISTORTIONS = ("clock_ppm", "iq_imbalance", "phase_noise_deg", "bits", "headroom_db", "backoff_db")

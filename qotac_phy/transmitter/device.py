@@ -7,8 +7,8 @@ from ..dsp import Block, Complex, Real
 from ..errors import require
 from ..frame.codec import codec_of
 from ..frame.header import Scale, pack_position
-from ..frame.layout import layout_of
 from ..profile import Profile
+from ..schemes import layout_of
 from .grid import burst_grid
 from .modulate import Placement, modulate
 

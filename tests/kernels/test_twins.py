@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from qotac_phy.frame.layout import layout_of
 from qotac_phy.kernels import linalg, ofdm, pilots, search, text
 from qotac_phy.receiver.combine import _sampled, combine, mmse
 from qotac_phy.receiver.decouple import Link
+from qotac_phy.schemes import layout_of
 from qotac_phy.theory import receiver as twin
 from qotac_phy.theory.combiners import level_covariance
 from tests.support import gaussian, profile

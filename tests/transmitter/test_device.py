@@ -3,7 +3,7 @@ import pytest
 
 from qotac_phy import InputError, Stream, Transmitter
 from qotac_phy.frame import training
-from qotac_phy.frame.layout import layout_of
+from qotac_phy.schemes import layout_of
 from qotac_phy.transmitter.device import placed_burst
 from qotac_phy.transmitter.modulate import Placement
 from tests.support import db, decode, over_air, profile, readings, rms, rows_of, waveforms

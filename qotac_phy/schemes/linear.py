@@ -11,7 +11,7 @@ from ..theory.combiners import spreading_codes
 
 
 @dataclass(frozen=True, eq=False)
-class Scheme:
+class LinearScheme:
     """How a profile's values go into cells, and what the combiner takes them to be.
 
     A cell has two rails, I and Q. Each rail's power has two levels: that of what the devices
@@ -41,22 +41,22 @@ def _levels(profile: Profile) -> Real:
     return np.stack([1 + (profile.devices - 1) * rho, 1 - rho], axis=1)
 
 
-def qotac(profile: Profile) -> Scheme:
+def qotac(profile: Profile) -> LinearScheme:
     """The paper's: f on I and g on Q, in one cell."""
     powers = np.array([profile.power_split, 1 - profile.power_split])
     levels = powers[:, None] * _levels(profile)
     codes = spreading_codes(profile.spreading, profile.devices)
-    return Scheme(((0, 1),), np.sqrt(powers), codes, levels, levels[None])
+    return LinearScheme(((0, 1),), np.sqrt(powers), codes, levels, levels[None])
 
 
-def conventional(profile: Profile) -> Scheme:
+def conventional(profile: Profile) -> LinearScheme:
     """f and then g, each on I at full power. The combiner does not know that Q is empty."""
     sent = np.stack([_levels(profile), np.zeros((2, 2))], axis=1)
     codes = spreading_codes(profile.spreading, profile.devices)
-    return Scheme(((0,), (1,)), np.ones(2), codes, np.full((2, 2), 0.5), sent)
+    return LinearScheme(((0,), (1,)), np.ones(2), codes, np.full((2, 2), 0.5), sent)
 
 
-def tdma(profile: Profile) -> Scheme:
+def tdma(profile: Profile) -> LinearScheme:
     """No sum in the air: each device sends its cells alone, in K times the air."""
     return replace(qotac(profile), codes=np.eye(profile.devices, dtype=complex))
 
