@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError
-from ..files.recordings.arrange import apart
+from ..files.recordings.arrange import split_antennas
 from ..files.recordings.capture import Capture
-from ..files.recordings.description import Description
-from ..files.recordings.opening import described
+from ..files.recordings.capture_options import CaptureOptions
+from ..files.recordings.opening import open_with_options
 from ..files.recordings.tracks import Track
 from ..profile import Profile
 from ..schemes import layout_of
@@ -57,7 +57,7 @@ def arrangement(capture: Capture, profile: Profile, tracks: list[Track]) -> Tria
 
 def lined_up(capture: Capture, profile: Profile) -> Capture:
     """Separate tracks are held against each other before they are taken as one array."""
-    if len(capture._tracks) < 2 or capture._given.skip:
+    if len(capture._tracks) < 2 or capture._options.skip:
         return capture
     if (found := arrangement(capture, profile, capture._tracks)) is None:
         return capture
@@ -65,19 +65,19 @@ def lined_up(capture: Capture, profile: Profile) -> Capture:
     if "parts" in change:
         raise InputError(f"{capture.name}: {cause}; give --parts, with the files in order")
     log.warning("%s: %s. They are lined up", capture.name, cause)
-    return described(replace(capture._given, **change), quiet=True)
+    return open_with_options(replace(capture._options, **change), quiet=True)
 
 
-def _as_raw(capture: Capture) -> Description:
+def _as_raw(capture: Capture) -> CaptureOptions:
     """SigMF's metadata cannot be overruled, but its data file can be read without them."""
     if not all(track.paths[-1].suffix == ".sigmf-data" for track in capture._tracks):
-        return capture._given
+        return capture._options
     return replace(
-        capture._given,
+        capture._options,
         paths=tuple(dict.fromkeys(track.paths[-1] for track in capture._tracks)),
-        format=capture._given.format or capture.datatype,
+        format=capture._options.format or capture.datatype,
         sample_rate=capture.sample_rate,
-        channels=capture._given.channels or capture._tracks[0].channels,
+        channels=capture._options.channels or capture._tracks[0].channels,
         center_frequency=capture.center_frequency,
     )
 
@@ -119,9 +119,9 @@ def _worth(capture: Capture, profile: Profile) -> tuple[int, float]:
     return len(clean), sum(bits.values())
 
 
-def better_description(
+def better_options(
     capture: Capture, profile: Profile, centre: float | None
-) -> tuple[str, Description] | None:
+) -> tuple[str, CaptureOptions] | None:
     """The fault, and what decodes clearly better.
 
     `centre` is the signal's, in turns per sample. Without it, only the antennas' starts are tried.
@@ -129,11 +129,11 @@ def better_description(
     trials, (clean, bits), best = [], (0, 0.0), None
     with suppress(InputError):
         if capture.antennas > 1 and (
-            found := arrangement(capture, profile, apart(capture._tracks))
+            found := arrangement(capture, profile, split_antennas(capture._tracks))
         ):
-            trials.append((capture._given, found))
+            trials.append((capture._options, found))
     if centre is not None:
-        trials += [(capture._given, trial) for trial in _retunings(capture, profile, centre)]
+        trials += [(capture._options, trial) for trial in _retunings(capture, profile, centre)]
         trials += [(_as_raw(capture), trial) for trial in _rereadings(capture)]
     if trials:
         with suppress(InputError):
@@ -143,7 +143,7 @@ def better_description(
     for given, (cause, change) in trials:
         with suppress(InputError):
             trial = replace(given, **change)
-            own_clean, own_bits = _worth(described(trial, quiet=True), profile)
+            own_clean, own_bits = _worth(open_with_options(trial, quiet=True), profile)
             if own_clean >= least_clean and own_bits > 1.15 * bits:
                 best, bits = (cause, trial), own_bits
     return best

@@ -10,8 +10,8 @@ from ..dsp import finite_runs
 from ..errors import InputError
 from ..files.output import check_outputs
 from ..files.recordings.capture import Capture, Pipe
-from ..files.recordings.description import Description
-from ..files.recordings.opening import described
+from ..files.recordings.capture_options import CaptureOptions
+from ..files.recordings.opening import open_with_options
 from ..files.recordings.recording import recording_paths
 from ..files.text import StrPath
 from ..metrics.bound import shortage
@@ -20,7 +20,7 @@ from ..profile import Profile
 from ..results import Burst, Results
 from ..schemes import layout_of
 from .collect import Reception
-from .format_detection import better_description
+from .format_detection import better_options
 from .playback import Playback, Progress
 from .replay import CaptureLike, as_capture, copy_capture, warn_of_no_channel
 from .survey import Survey
@@ -53,7 +53,7 @@ class Inspection:
     findings: list[str] = field(default_factory=list)
     _survey: Survey
     #: How the capture decodes far better.
-    _better: Description | None = None
+    _better: CaptureOptions | None = None
 
     def summary(self) -> dict[str, Any]:
         """As `qotac inspect --json` prints it."""
@@ -81,11 +81,9 @@ def _misread(found: Inspection, profile: Profile) -> Iterator[str]:
     capture, survey = found.capture, found._survey
     nothing = survey.peak_dbfs.max() < -290
     centre = 0 if nothing else (survey.occupied_band() or [0])[0]
-    if better := better_description(
-        capture, profile, centre if found.reception._mostly_bad else None
-    ):
+    if better := better_options(capture, profile, centre if found.reception._mostly_bad else None):
         cause, found._better = better
-        given, flags = capture._given.flags(), better[1].flags()
+        given, flags = capture._options.flags(), better[1].flags()
         new = flags[len(given) :] if flags[: len(given)] == given else flags
         yield f"{cause}: the bursts decode with {' '.join(new)}"
     elif nothing:
@@ -146,7 +144,7 @@ def inspect(
 ) -> Inspection:
     """Survey and decode a recording. `annotate` names a SigMF copy with the bursts marked."""
     capture = as_capture(capture)
-    capture = described(capture._given) if isinstance(capture, Pipe) else capture
+    capture = open_with_options(capture._options) if isinstance(capture, Pipe) else capture
     warn_of_no_channel(capture)
     check_outputs(recording_paths(annotate), capture.paths)
     profile = profile or capture.profile

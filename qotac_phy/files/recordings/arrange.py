@@ -12,7 +12,7 @@ from .tracks import Track
 _PART_BYTES = 2**56
 
 
-class _Parts(ExitStack):
+class _PartsReader(ExitStack):
     """Reads several tracks as one stream, in which each has a stretch of its own."""
 
     def __init__(self, tracks: Sequence[Track]) -> None:
@@ -31,7 +31,7 @@ class _Parts(ExitStack):
         return self._stream.read(size)
 
 
-def joined(tracks: Sequence[Track], origins: Sequence[int] | None = None) -> Track:
+def concatenate(tracks: Sequence[Track], origins: Sequence[int] | None = None) -> Track:
     """Parts that begin at the `origins`, or else each where the one before ends."""
     kinds = {(track.sample_type, track.channels) for track in tracks}
     require(len(kinds) == 1, "its parts differ in their sample type or channels")
@@ -39,7 +39,7 @@ def joined(tracks: Sequence[Track], origins: Sequence[int] | None = None) -> Tra
 
     @contextmanager
     def open_parts() -> Iterator[Any]:
-        with _Parts(tracks) as parts:
+        with _PartsReader(tracks) as parts:
             yield parts
 
     segments = (
@@ -55,35 +55,35 @@ def joined(tracks: Sequence[Track], origins: Sequence[int] | None = None) -> Tra
     return replace(tracks[0], open=open_parts, paths=paths, segments=tuple(segments))
 
 
-def apart(tracks: Sequence[Track]) -> list[Track]:
+def split_antennas(tracks: Sequence[Track]) -> list[Track]:
     """A track for each antenna."""
     return [
-        replace(track, picked=range(n, n + 1))
+        replace(track, selected=range(n, n + 1))
         for track in tracks
-        for n in track.picked or range(track.channels)
+        for n in track.selected or range(track.channels)
     ]
 
 
-def moved(track: Track, samples: int) -> Track:
+def shifted(track: Track, samples: int) -> Track:
     segments = (replace(s, position=s.position + samples) for s in track.segments)
     return replace(track, segments=tuple(segments))
 
 
-def skipping(tracks: Sequence[Track], skips: Sequence[int]) -> list[Track]:
+def skip_samples(tracks: Sequence[Track], skips: Sequence[int]) -> list[Track]:
     """Without so many first samples of each antenna."""
-    single = apart(tracks)
+    single = split_antennas(tracks)
     require(len(skips) == len(single), f"--skip needs a number for each of {len(single)} antennas")
     require(all(0 <= skip < 2**56 for skip in skips), "--skip takes numbers of samples, from 0")
-    return [moved(track, -skip) for track, skip in zip(single, skips, strict=True)]
+    return [shifted(track, -skip) for track, skip in zip(single, skips, strict=True)]
 
 
-def as_stated(tracks: list[Track]) -> tuple[list[Track], str | None]:
+def arrange_by_offsets(tracks: list[Track]) -> tuple[list[Track], str | None]:
     """By SigMF's offsets, with what that did in words."""
     if any(t.origin is None for t in tracks) or len({t.origin for t in tracks}) < 2:
         return tracks, None
     ordered = sorted(tracks, key=lambda track: track.origin or 0)
     origins = [track.origin or 0 for track in ordered]
     if all(a + t.end <= b for t, (a, b) in zip(ordered, itertools.pairwise(origins), strict=False)):
-        return [joined(ordered, origins)], "their offsets make them parts of one recording"
-    lined_up = [moved(track, (track.origin or 0) - origins[-1]) for track in tracks]
+        return [concatenate(ordered, origins)], "their offsets make them parts of one recording"
+    lined_up = [shifted(track, (track.origin or 0) - origins[-1]) for track in tracks]
     return lined_up, "they are lined up as antennas by their offsets"

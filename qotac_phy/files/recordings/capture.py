@@ -13,8 +13,8 @@ from ...errors import require
 from ...profile import Profile
 from ..profiles import checked_profile
 from ..text import reading
-from .description import Description
-from .tracks import Segment, Track, common_stretches
+from .capture_options import CaptureOptions
+from .tracks import Segment, Track, common_ranges
 
 log = logging.getLogger(__name__)
 
@@ -33,15 +33,15 @@ class Capture:
     #: None where neither the file nor the caller says.
     sample_rate: float | None
     _tracks: list[Track]
-    _given: Description
+    _options: CaptureOptions
 
     @property
     def center_frequency(self) -> float | None:
         """That of the first segment, if it is known."""
-        return self._tuning(self._tracks[0].segments[0])
+        return self._frequency_of(self._tracks[0].segments[0])
 
-    def _tuning(self, segment: Segment) -> float | None:
-        given = self._given.center_frequency
+    def _frequency_of(self, segment: Segment) -> float | None:
+        given = self._options.center_frequency
         return segment.frequency if given is None else given
 
     @property
@@ -72,8 +72,8 @@ class Capture:
         step = _BLOCK_SAMPLES // self.antennas
         with reading(self.name), ExitStack() as stack:
             streams = [stack.enter_context(track.open()) for track in self._tracks]
-            for start, stop, segments in common_stretches(self._tracks):
-                frequency = self._tuning(segments[0])
+            for start, stop, segments in common_ranges(self._tracks):
+                frequency = self._frequency_of(segments[0])
                 for first in range(start, stop, step):
                     count = min(step, stop - first)
                     samples = np.empty((self.antennas, count), np.complex64)
@@ -94,7 +94,7 @@ class Pipe(Capture):
         (track,), position = self._tracks, 0
         size = track.channels * track.sample_type.size
         with reading(self.name), track.open() as stream:
-            stream.read(self._given.header)
+            stream.read(self._options.header)
             while data := stream.read(_PIPED_SAMPLES * size):
                 if len(data) % size:
                     log.warning("%s: ends in mid-sample; reading what is whole", self.name)

@@ -22,7 +22,7 @@ _CHANNELS = re.compile(r"(?<![a-z\d.])(\d+)ch(?![a-z\d])")
 
 
 @dataclass(frozen=True)
-class Named:
+class NameHints:
     sample_rate: float | None
     frequency: float | None
     channels: int
@@ -35,13 +35,13 @@ def _hertz(text: str | None) -> float | None:
     return float(f"{text.rstrip('kmg').replace('_', '.')}e{exponent}") if text else None
 
 
-def read_name(stem: str) -> Named:
+def read_name(stem: str) -> NameHints:
     stem = stem.lower()
-    told = next((found.groupdict() for form in _RECORDERS if (found := form.search(stem))), {})
+    fields = next((found.groupdict() for form in _RECORDERS if (found := form.search(stem))), {})
     rate, channels = _RATE.search(stem), _CHANNELS.search(stem)
-    return Named(
-        sample_rate=_hertz(told.get("rate") or (rate[1] if rate else None)),
-        frequency=_hertz(told.get("tuning")),
+    return NameHints(
+        sample_rate=_hertz(fields.get("rate") or (rate[1] if rate else None)),
+        frequency=_hertz(fields.get("tuning")),
         channels=int(channels[1]) if channels else 1,
-        floats="rate" in told and stem.startswith(("gqrx", "sigdigger")),
+        floats="rate" in fields and stem.startswith(("gqrx", "sigdigger")),
     )

@@ -19,12 +19,12 @@ from ...settings import require_within
 from .. import kinds
 from ..output import Scratch
 from ..text import STDIN, StrPath, reading, shown
-from .arrange import as_stated, joined, skipping
+from .arrange import arrange_by_offsets, concatenate, skip_samples
 from .capture import Capture, Pipe
-from .description import Description
+from .capture_options import CaptureOptions
 from .plain_tracks import RAW_FORMATS, mat_track, npy_tracks, raw_tracks
 from .sigmf_tracks import sigmf_tracks
-from .tracks import Track, common_stretches, plain_track
+from .tracks import Track, common_ranges, plain_track
 from .wav import wav_track
 
 log = logging.getLogger(__name__)
@@ -33,44 +33,46 @@ MAX_PARTS = 10_000
 _BY_SUFFIX = {".npy": kinds.NPY, ".wav": kinds.WAV, ".mat": kinds.MAT}
 
 
-def _datatype(given: Description) -> str | None:
-    return given.format and RAW_FORMATS.get(given.format.lower(), given.format.lower())
+def _datatype(options: CaptureOptions) -> str | None:
+    return options.format and RAW_FORMATS.get(options.format.lower(), options.format.lower())
 
 
-def _kind(head: bytes, given: Description) -> str | None:
+def _kind(head: bytes, options: CaptureOptions) -> str | None:
     """A stated header may look like anything."""
-    kind = None if given.header else kinds.kind_of(head)
+    kind = None if options.header else kinds.kind_of(head)
     advice = "; unpack it first" * ("archive" in (kind or ""))
     require(kind in (None, *_BY_SUFFIX.values()), f"is {kind}, not a recording{advice}")
     return kind
 
 
-def _file_tracks(path: Path, given: Description) -> list[Track]:
-    datatype, kind = _datatype(given), None
+def _file_tracks(path: Path, options: CaptureOptions) -> list[Track]:
+    datatype, kind = _datatype(options), None
     bare_data = datatype is not None and path.suffix == ".sigmf-data"
-    tracks = None if bare_data else sigmf_tracks(path, given.check_hash)
+    tracks = None if bare_data else sigmf_tracks(path, options.check_hash)
     if tracks is None:
         require(not path.is_dir(), "is a folder")
         require(path.stat().st_size, "is empty")
         with path.open("rb") as stream:
-            kind = _kind(stream.read(kinds.HEAD_BYTES), given)
-        if not given.header:
+            kind = _kind(stream.read(kinds.HEAD_BYTES), options)
+        if not options.header:
             kind = kind or _BY_SUFFIX.get(path.suffix.lower())
         if kind is None:
-            return raw_tracks(path, datatype, given.channels, given.header, given.planar)
+            return raw_tracks(path, datatype, options.channels, options.header, options.planar)
         if kind == kinds.NPY:
             tracks = npy_tracks(path)
         else:
             tracks = [
-                wav_track(path, datatype) if kind == kinds.WAV else mat_track(path, given.variable)
+                wav_track(path, datatype)
+                if kind == kinds.WAV
+                else mat_track(path, options.variable)
             ]
     require(
         datatype is None or kind == kinds.WAV,
         "states its own sample type; --format is for raw files",
     )
-    require(not (given.header or given.planar), "--header and --planar are for raw files")
+    require(not (options.header or options.planar), "--header and --planar are for raw files")
     found = sum(track.channels for track in tracks)
-    require(given.channels in (None, found), f"states {found} channel(s), not {given.channels}")
+    require(options.channels in (None, found), f"states {found} channel(s), not {options.channels}")
     return tracks
 
 
@@ -79,7 +81,7 @@ def _is_pipe(path: Path) -> bool:
 
 
 @lru_cache(maxsize=MAX_ANTENNAS)
-def _stored(stream: Any) -> Scratch:
+def _copy_of_stream(stream: Any) -> Scratch:
     copy = Scratch()
     with copy.path.open("wb") as file:
         shutil.copyfileobj(stream, file)
@@ -96,15 +98,18 @@ def _stream(path: Path) -> Any:
     return stream if hasattr(stream, "peek") else io.BufferedReader(stream)
 
 
-def _tracks(path: Path, given: Description) -> list[Track]:
+def _tracks(path: Path, options: CaptureOptions) -> list[Track]:
     require("\0" not in str(path), "is not a file name")
     if not _is_pipe(path):
-        return _file_tracks(path, given)
-    return [replace(t, name=shown(path)) for t in _file_tracks(_stored(_stream(path)).path, given)]
+        return _file_tracks(path, options)
+    return [
+        replace(t, name=shown(path))
+        for t in _file_tracks(_copy_of_stream(_stream(path)).path, options)
+    ]
 
 
-def _check_whole(track: Track, check_hash: bool) -> None:
-    if track.cut:
+def _check_integrity(track: Track, check_hash: bool) -> None:
+    if track.truncated:
         log.warning(
             "%s: is cut short, in mid-sample or mid-segment; reading what is whole", track.name
         )
@@ -117,12 +122,14 @@ def _check_whole(track: Track, check_hash: bool) -> None:
             )
 
 
-def _agreed(what: str, given: float | None, stated: set[float | None], least: int) -> float | None:
+def _common_value(
+    what: str, options: float | None, stated: set[float | None], least: int
+) -> float | None:
     values = sorted(
-        value for value in ({given} if given is not None else stated) if value is not None
+        value for value in ({options} if options is not None else stated) if value is not None
     )
     require(len(values) < 2, f"the antennas' files disagree on {what}: {values!s:.80}")
-    if values and (given is not None or least):
+    if values and (options is not None or least):
         require_within(what, values[0], least, 1e12)
     return values[0] if values else None
 
@@ -132,80 +139,84 @@ def _in_counting_order(paths: Sequence[Path]) -> bool:
     return keys == sorted(keys)
 
 
-def _arranged(tracks: list[Track], given: Description) -> tuple[list[Track], str | None]:
-    files = len(given.paths)
-    if given.parts:
+def _arrange(tracks: list[Track], options: CaptureOptions) -> tuple[list[Track], str | None]:
+    files = len(options.paths)
+    if options.parts:
         require(len(tracks) == files, "--parts needs each file's antennas to be interleaved")
-        odd = not _in_counting_order(given.paths)
+        odd = not _in_counting_order(options.paths)
         tracks, note = (
-            [joined(tracks)],
+            [concatenate(tracks)],
             "they are read in the order given, not that of their numbers" if odd else None,
         )
     else:
-        tracks, note = as_stated(tracks)
+        tracks, note = arrange_by_offsets(tracks)
         if files > 1 and note is None:
             note = "they are taken as antennas. For one recording in parts, give --parts"
-    return skipping(tracks, given.skip) if given.skip else tracks, note
+    return skip_samples(tracks, options.skip) if options.skip else tracks, note
 
 
-def _say(capture: Capture, tracks: list[Track], note: str | None) -> None:
-    given = capture._given
+def _report_assumptions(capture: Capture, tracks: list[Track], note: str | None) -> None:
+    options = capture._options
     for track in {track.name: track for track in tracks}.values():
-        _check_whole(track, given.check_hash)
+        _check_integrity(track, options.check_hash)
         for warning in track.warnings:
             log.warning("%s: %s", track.name, warning)
     if note:
         log.info("%s and %d more: %s", capture.name, len(tracks) - 1, note)
-    if "sample_rate" in tracks[0].from_name and given.sample_rate is None:
+    if "sample_rate" in tracks[0].from_name and options.sample_rate is None:
         log.info(
             "%s: by its name, the rate is %g MS/s", capture.name, (capture.sample_rate or 0) / 1e6
         )
-    if "frequency" in tracks[0].from_name and given.center_frequency is None:
+    if "frequency" in tracks[0].from_name and options.center_frequency is None:
         log.info(
             "%s: by its name, it is tuned to %.9g MHz",
             capture.name,
             (capture.center_frequency or 0) / 1e6,
         )
     counts = {sum(segment.count for segment in track.segments) for track in capture._tracks}
-    if counts != {capture.length} and not given.skip:
+    if counts != {capture.length} and not options.skip:
         log.warning("%s: the antennas' files differ in length; reading what all hold", capture.name)
 
 
-def described(given: Description, quiet: bool = False) -> Capture:
+def open_with_options(options: CaptureOptions, quiet: bool = False) -> Capture:
     """`quiet` is for another look at files that were opened before."""
-    name, stored = shown(given.paths[0]), []
-    for path in given.paths:
+    name, stored = shown(options.paths[0]), []
+    for path in options.paths:
         with reading(shown(path)):
-            stored += _tracks(path, given)
+            stored += _tracks(path, options)
     with reading(name):
-        rate = _agreed("the sample rate", given.sample_rate, {t.sample_rate for t in stored}, 1)
-        tracks, note = _arranged(stored, given)
+        rate = _common_value(
+            "the sample rate", options.sample_rate, {t.sample_rate for t in stored}, 1
+        )
+        tracks, note = _arrange(stored, options)
         tunings = {track.segments[0].frequency for track in tracks}
-        _agreed("the frequency", given.center_frequency, tunings, 0)
+        _common_value("the frequency", options.center_frequency, tunings, 0)
         antennas = sum(track.antennas for track in tracks)
         require_within("the number of antennas", antennas, 1, MAX_ANTENNAS)
-        length = sum(stop - start for start, stop, _ in common_stretches(tracks))
+        length = sum(stop - start for start, stop, _ in common_ranges(tracks))
         require(length, "holds no whole sample")
-    capture = Capture(name, antennas, length, rate, tracks, given)
+    capture = Capture(name, antennas, length, rate, tracks, options)
     if not quiet:
-        _say(capture, stored, note)
+        _report_assumptions(capture, stored, note)
     return capture
 
 
-def _piped(given: Description) -> Pipe | None:
+def _open_pipe(options: CaptureOptions) -> Pipe | None:
     """Plain raw samples can be decoded as they come. Anything else is stored first."""
-    (path, *others), datatype = given.paths, _datatype(given)
-    if others or not _is_pipe(path) or not datatype or given.planar or given.skip:
+    (path, *others), datatype = options.paths, _datatype(options)
+    if others or not _is_pipe(path) or not datatype or options.planar or options.skip:
         return None
     with reading(shown(path)):
         stream = _stream(path)
-        if _kind(stream.peek(kinds.HEAD_BYTES)[: kinds.HEAD_BYTES], given):
+        if _kind(stream.peek(kinds.HEAD_BYTES)[: kinds.HEAD_BYTES], options):
             return None
-        rate = _agreed("the sample rate", given.sample_rate, set(), 1)
-        require(given.header >= 0, "a header cannot be negative")
-        track = plain_track(path, datatype, 1 if given.channels is None else given.channels, 0, 0)
+        rate = _common_value("the sample rate", options.sample_rate, set(), 1)
+        require(options.header >= 0, "a header cannot be negative")
+        track = plain_track(
+            path, datatype, 1 if options.channels is None else options.channels, 0, 0
+        )
     track = replace(track, open=lambda: nullcontext(stream), paths=())
-    return Pipe(shown(path), track.channels, 0, rate, [track], given)
+    return Pipe(shown(path), track.channels, 0, rate, [track], options)
 
 
 def open_capture(
@@ -230,7 +241,7 @@ def open_capture(
     """
     names = [Path(path) for path in ([paths] if isinstance(paths, str | PathLike) else paths)]
     require_within("the number of files", len(names), 1, MAX_PARTS if parts else MAX_ANTENNAS)
-    given = Description(
+    options = CaptureOptions(
         paths=tuple(names),
         format=format,
         sample_rate=sample_rate,
@@ -243,4 +254,4 @@ def open_capture(
         skip=tuple(map(int, skip)),
         variable=variable,
     )
-    return _piped(given) or described(given)
+    return _open_pipe(options) or open_with_options(options)

@@ -43,8 +43,8 @@ def raw_tracks(
     )
     channels = named.channels if channels is None else channels
     track = plain_track(path, str(datatype), channels, header, size, named.frequency)
-    told = tuple(name for name in ("sample_rate", "frequency") if getattr(named, name))
-    track = replace(track, sample_rate=named.sample_rate, from_name=told)
+    from_name = tuple(name for name in ("sample_rate", "frequency") if getattr(named, name))
+    track = replace(track, sample_rate=named.sample_rate, from_name=from_name)
     if not planar:
         return [track]
     (segment,) = track.segments
@@ -84,10 +84,10 @@ def npy_tracks(path: Path) -> list[Track]:
 def _samples_in(found: dict[str, Variable], name: str | None) -> list[Variable]:
     """One complex array, or I and Q."""
     long = [key for key, variable in found.items() if max(variable.shape) > MAX_ANTENNAS]
-    rails = sorted((key for key in long if key.lower() in ("i", "q")), key=str.lower)
+    i_and_q = sorted((key for key in long if key.lower() in ("i", "q")), key=str.lower)
     chosen = [name] if name else [key for key in long if found[key].is_complex]
-    if not chosen and len(rails) == 2 and found[rails[0]].shape == found[rails[1]].shape:
-        return [found[key] for key in rails]
+    if not chosen and len(i_and_q) == 2 and found[i_and_q[0]].shape == found[i_and_q[1]].shape:
+        return [found[key] for key in i_and_q]
     require(chosen, f"holds no complex samples; its numeric variables are {list(found)!s:.80}")
     require(len(chosen) == 1, f"holds {chosen!s:.80}; pick the samples with --variable")
     require_known(chosen[0], found, "variable")
@@ -95,7 +95,7 @@ def _samples_in(found: dict[str, Variable], name: str | None) -> list[Variable]:
     return [found[chosen[0]]]
 
 
-def _stated(found: dict[str, Variable], names: tuple[str, ...]) -> float | None:
+def _scalar(found: dict[str, Variable], names: tuple[str, ...]) -> float | None:
     for name, variable in found.items():
         if name.lower().replace("_", "") in names and variable.size == 1:
             value = float(variable.read().real.item())
@@ -108,11 +108,11 @@ def mat_track(path: Path, name: str | None) -> Track:
     state = path.stat()
     key = path, name, state.st_ino, state.st_size, state.st_mtime_ns
     if (track := _COPIES.get(key)) is None:
-        track = _COPIES[key] = _copied_out(path, name)
+        track = _COPIES[key] = _copy_samples(path, name)
     return track
 
 
-def _copied_out(path: Path, name: str | None) -> Track:
+def _copy_samples(path: Path, name: str | None) -> Track:
     """MATLAB compresses its arrays, so the samples are copied out. The longer axis is time."""
     copy = Scratch()
     with variables(path) as found, copy.path.open("wb") as stream:
@@ -126,6 +126,6 @@ def _copied_out(path: Path, name: str | None) -> Track:
             samples = np.sum([x.read(*index) * 1j**i for i, x in enumerate(parts)], axis=0)
             with np.errstate(over="ignore"):
                 stream.write(np.ascontiguousarray(samples.T if across else samples, "<c8").data)
-        rate, frequency = _stated(found, _RATE_NAMES), _stated(found, _TUNING_NAMES)
+        rate, frequency = _scalar(found, _RATE_NAMES), _scalar(found, _TUNING_NAMES)
     track = plain_track(path, "cf32_le", min(shape), 0, 8 * math.prod(shape), frequency)
     return replace(track, open=copy.open, sample_rate=rate)

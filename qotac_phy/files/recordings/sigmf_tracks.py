@@ -30,7 +30,7 @@ _Count = Annotated[int, msgspec.Meta(ge=0, le=2**62)]
 _Hertz = Annotated[float, msgspec.Meta(ge=-1e13, le=1e13)]
 
 
-class _Global(msgspec.Struct, rename=lambda name: f"core:{name}"):
+class _GlobalObject(msgspec.Struct, rename=lambda name: f"core:{name}"):
     datatype: str
     sample_rate: _Hertz | None = None
     num_channels: int = 1
@@ -41,7 +41,7 @@ class _Global(msgspec.Struct, rename=lambda name: f"core:{name}"):
     metadata_only: bool = False
 
 
-class _Capture(msgspec.Struct, rename=lambda name: f"core:{name}"):
+class _CaptureSegment(msgspec.Struct, rename=lambda name: f"core:{name}"):
     sample_start: _Count = 0
     header_bytes: _Count = 0
     global_index: _Count | None = None
@@ -49,7 +49,7 @@ class _Capture(msgspec.Struct, rename=lambda name: f"core:{name}"):
 
 
 @dataclass
-class _Stream:
+class _CollectionEntry:
     name: str
     hash: str | None = None
 
@@ -72,14 +72,17 @@ def _document(store: Store, name: str) -> dict[str, Any]:
 
 
 def _segments(
-    info: _Global, captures: list[_Capture], size: int, step: int
+    info: _GlobalObject, captures: list[_CaptureSegment], size: int, step: int
 ) -> tuple[list[Segment], bool]:
     """The captures' byte ranges, and whether the data end before they should."""
     starts = [capture.sample_start for capture in captures]
     require(starts == sorted(starts), "the captures are not in the order of core:sample_start")
     starts = [start - (info.offset if starts[0] >= info.offset else 0) for start in starts]
     if starts[0]:
-        captures, starts = [_Capture(frequency=captures[0].frequency), *captures], [0, *starts]
+        captures, starts = (
+            [_CaptureSegment(frequency=captures[0].frequency), *captures],
+            [0, *starts],
+        )
     end = size - info.trailing_bytes
     segments: list[Segment] = []
     headers, shift, first_shift = 0, 0, None
@@ -103,7 +106,7 @@ def _segments(
     return segments, bool(rest)
 
 
-def _origin(info: _Global, first: _Capture) -> int:
+def _origin(info: _GlobalObject, first: _CaptureSegment) -> int:
     """The recorder's count of the data file's first sample."""
     if first.global_index is None:
         return info.offset
@@ -113,8 +116,10 @@ def _origin(info: _Global, first: _Capture) -> int:
 
 def _recording(store: Store, stem: str) -> Track:
     document = _document(store, stem + META)
-    info = _convert(document.get("global"), _Global, "global")
-    captures = _convert(document.get("captures", []), list[_Capture], "captures") or [_Capture()]
+    info = _convert(document.get("global"), _GlobalObject, "global")
+    captures = _convert(document.get("captures", []), list[_CaptureSegment], "captures") or [
+        _CaptureSegment()
+    ]
     require(not info.metadata_only, "has core:metadata_only set, so there are no samples")
     require_within("core:num_channels", info.num_channels, 1, MAX_ANTENNAS)
     sample_type, data = SampleType.parse(info.datatype), stem + DATA
@@ -125,7 +130,7 @@ def _recording(store: Store, stem: str) -> Track:
     if not size:
         state = "missing" if size is None else "empty"
         raise InputError(f"its data file {posixpath.basename(data)!r} is {state}")
-    segments, cut = _segments(info, captures, size, info.num_channels * sample_type.size)
+    segments, truncated = _segments(info, captures, size, info.num_channels * sample_type.size)
     return Track(
         name=str(store.path(data)),
         open=partial(store.open, data),
@@ -134,7 +139,7 @@ def _recording(store: Store, stem: str) -> Track:
         channels=info.num_channels,
         segments=tuple(segments),
         sample_rate=info.sample_rate,
-        cut=cut,
+        truncated=truncated,
         sha512=info.sha512,
         metadata=document["global"],
         origin=_origin(info, captures[0]),
@@ -150,7 +155,7 @@ def _collection(store: Store, name: str, check_hash: bool) -> list[Track]:
         pair = (
             dict(zip(("name", "hash"), entry, strict=False)) if isinstance(entry, list) else entry
         )
-        stream = _convert(pair, _Stream, "core:streams")
+        stream = _convert(pair, _CollectionEntry, "core:streams")
         base = Path(stream.name).name.removesuffix(META)
         stems = [posixpath.join(posixpath.dirname(name), *parts) for parts in ([base], [base] * 2)]
         stem = next((stem for stem in stems if store.size(stem + META) is not None), stems[0])

@@ -47,11 +47,11 @@ class SampleType:
         if bits == 24:
             triples = np.frombuffer(data, np.uint8).reshape(-1, 3)
             data, bits = np.pad(triples, ((0, 0), (1, 0))).tobytes(), 32
-        rails = np.frombuffer(data, f"{self.order}{self.kind}{bits // 8}")
+        components = np.frombuffer(data, f"{self.order}{self.kind}{bits // 8}")
         if self.kind != "f":
-            rails = rails / 2.0 ** (bits - 1) - (self.kind == "u")
+            components = components / 2.0 ** (bits - 1) - (self.kind == "u")
         with np.errstate(all="ignore"):
-            return rails.astype(np.float32, copy=False).view(np.complex64)
+            return components.astype(np.float32, copy=False).view(np.complex64)
 
 
 @dataclass(frozen=True)
@@ -78,21 +78,21 @@ class Track:
     segments: tuple[Segment, ...]
     sample_rate: float | None = None
     #: Whether the data end in mid-sample, or before their header says.
-    cut: bool = False
+    truncated: bool = False
     sha512: str | None = None
     #: SigMF's `global` object, where there is one.
     metadata: dict[str, Any] = field(default_factory=dict)
     #: Where its position 0 lies in the recorder's stream, if that is stated.
     origin: int | None = None
     #: The channels that count, if not all.
-    picked: range | None = None
+    selected: range | None = None
     #: Which of "sample_rate" and "frequency" only the file's name tells.
     from_name: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
 
     @property
     def antennas(self) -> int:
-        return len(self.picked or range(self.channels))
+        return len(self.selected or range(self.channels))
 
     @property
     def end(self) -> int:
@@ -105,7 +105,7 @@ class Track:
         data = stream.read(count * step)
         require(len(data) == count * step, "became shorter while it was read")
         samples = self.sample_type.decode(data).reshape(count, self.channels).T
-        return samples if self.picked is None else samples[self.picked]
+        return samples if self.selected is None else samples[self.selected]
 
     def hash_matches(self) -> bool:
         if self.sha512 is None:
@@ -128,11 +128,11 @@ def plain_track(
         sample_type=sample_type,
         channels=channels,
         segments=(Segment(offset, count, 0, frequency),),
-        cut=bool(rest),
+        truncated=bool(rest),
     )
 
 
-def common_stretches(tracks: list[Track]) -> Iterator[tuple[int, int, list[Segment]]]:
+def common_ranges(tracks: list[Track]) -> Iterator[tuple[int, int, list[Segment]]]:
     """(start, stop, each track's segment) for the positions that every track holds."""
     at = [0] * len(tracks)
     while all(i < len(track.segments) for i, track in zip(at, tracks, strict=True)):

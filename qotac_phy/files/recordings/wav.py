@@ -69,19 +69,22 @@ def wav_track(path: Path, datatype: str | None) -> Track:
                 length = size - offset
     layout = chunks.get(b"fmt ", b"")
     require(len(layout) >= 16, "has no format chunk")
-    coding, rails, rate, _, _, bits = struct.unpack_from("<HHIIHH", layout)
+    coding, wav_channels, rate, _, _, bits = struct.unpack_from("<HHIIHH", layout)
     coding = int.from_bytes(layout[24:26], "little") if coding == _EXTENSIBLE else coding
     require(
         datatype or (coding, bits) in _TYPES, f"WAV coding {coding} with {bits} bits is not IQ data"
     )
-    require(rails % 2 == 0, f"has {rails} channel(s), but I and Q need two for each antenna")
+    require(
+        wav_channels % 2 == 0,
+        f"has {wav_channels} channel(s), but I and Q need two for each antenna",
+    )
     stated, named = _tuning(chunks.get(b"auxi", b"")), read_name(path.stem).frequency
     # The chunk's 32 bits wrap at 4.3 GHz.
     from_name = named is not None and (stated is None or named >= 2**32)
     track = plain_track(
         path,
         datatype or _TYPES[coding, bits],
-        rails // 2,
+        wav_channels // 2,
         offset,
         min(length, size - offset),
         named if from_name else stated,
@@ -89,7 +92,7 @@ def wav_track(path: Path, datatype: str | None) -> Track:
     return replace(
         track,
         sample_rate=float(rate),
-        cut=track.cut or length > size - offset,
+        truncated=track.truncated or length > size - offset,
         from_name=("frequency",) * from_name,
         warnings=tuple(warnings),
     )

@@ -9,7 +9,7 @@ _FLAGS = {"sample_rate": "rate", "center_frequency": "frequency", "check_hash": 
 
 
 @dataclass(frozen=True, kw_only=True)
-class Description:
+class CaptureOptions:
     """The arguments of `open_capture`."""
 
     paths: tuple[Path, ...]
