@@ -1,4 +1,4 @@
-"""qotac inspect"""
+"""The command `qotac inspect`, which shows what a recording holds."""
 
 import shlex
 from pathlib import Path
@@ -13,6 +13,7 @@ _BURSTS_SHOWN = 10
 
 
 def _per_device(burst: dict[str, Any], name: str, style: str) -> str:
+    """Format one measurement of each device for a table cell. Long lists are shortened."""
     values = [number(device[name], style) for device in burst.get("devices", [])]
     return " ".join(values if len(values) <= 4 else [*values[:3], "..."])
 
@@ -26,7 +27,7 @@ def _print(summary: dict[str, Any]) -> None:
     print(
         f" at {rate / 1e6:g} MS/s ({summary['samples'] / rate:.4g} s)"
         if rate
-        else ", at no stated rate",
+        else ", with no stated sample rate",
         end="",
     )
     print(f", tuned to {hz / 1e6:g} MHz" if (hz := summary["center_frequency"]) else "")
@@ -38,7 +39,7 @@ def _print(summary: dict[str, Any]) -> None:
     if summary["bursts"]:
         print()
         print_table(
-            ["burst", "sample", "offset Hz", "rows", "SNR dB", "delays", "flags"],
+            ["burst", "sample", "CFO Hz", "rows", "SNR dB", "delays", "flags"],
             (
                 [
                     number(burst["number"], "d"),
@@ -58,15 +59,18 @@ def _print(summary: dict[str, Any]) -> None:
     for finding in summary["findings"]:
         print(f"- {plain(finding)}")
     if summary["command"]:
-        print(f"\nThis works:\n{plain(summary['command'])}")
+        print(f"\nThis command decodes the recording:\n{plain(summary['command'])}")
 
 
 def command(
     captures: options.Captures,
     profile: options.ProfileOption = None,
-    plot: Annotated[Path | None, Option(help="Draw one page, as .png, .pdf or .svg.")] = None,
+    plot: Annotated[
+        Path | None, Option(help="Plot the spectrum, bursts and channels to a .png, .pdf or .svg.")
+    ] = None,
     annotate: Annotated[
-        Path | None, Option(metavar="COPY", help="Write a SigMF copy with the bursts marked.")
+        Path | None,
+        Option(metavar="COPY", help="Write a SigMF copy with an annotation for each burst."),
     ] = None,
     datatype: options.Format = None,
     rate: options.Rate = None,
@@ -80,10 +84,10 @@ def command(
     skip_hash: options.SkipHash = False,
     as_json: options.Json = False,
 ) -> None:
-    """Say what a recording holds, and why its bursts fail."""
+    """Show what a recording holds, and explain why its bursts fail."""
     from ..files.output import check_outputs
     from ..files.recordings.recording import recording_paths
-    from ..runs.inspect import inspect
+    from ..runs.inspect import inspect, suggested_options
 
     capture, link = options.capture_and_profile(locals())
     check_outputs([plot, *recording_paths(annotate)], [profile, *capture.paths])
@@ -94,11 +98,11 @@ def command(
         plot_format(plot)
     with progress_bar("inspecting") as progress:
         found = inspect(capture, link, annotate=annotate, progress=progress)
-    if plot is not None:  # before the text, whose reader may leave
+    if plot is not None:  # plot first, because printing ends the run if the pipe is closed
         plot_inspection(found, plot)
     works = None
-    if better := found._better:
-        carrier = ["--profile", str(profile)] if profile else []
+    if better := suggested_options(found):
+        profile_flag = ["--profile", str(profile)] if profile else []
         files = [f"./{x}" if x.startswith("-") and x != "-" else x for x in map(str, better.paths)]
-        works = shlex.join(["qotac", "replay", *files, *better.flags(), *carrier])
+        works = shlex.join(["qotac", "replay", *files, *better.flags(), *profile_flag])
     (print_json if as_json else _print)(found.summary() | {"command": works})

@@ -31,6 +31,7 @@ def command(
 ) -> None:
     """Compute the functions from a recording."""
     from ..files.output import check_outputs
+    from ..runs.collect import mostly_bad
     from ..runs.replay import replay
 
     check_outputs([out, reports], [profile])
@@ -42,5 +43,5 @@ def command(
     if not reception.rows:
         fail(f"{capture.name}: {reception.describe()}. For more, run qotac inspect")
     say(reception.describe())
-    if reception._mostly_bad:
+    if mostly_bad(reception):
         say("warning: most bursts are flagged or withheld. For the cause, run qotac inspect")

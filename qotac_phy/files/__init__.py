@@ -1,1 +1,1 @@
-"""Files in and out: profiles, readings, recordings and results."""
+"""Read and write files: profiles, sensor readings, recordings of IQ samples, and results."""

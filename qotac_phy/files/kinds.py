@@ -1,4 +1,4 @@
-"""What a file is, by its first bytes and not by its name."""
+"""Detect a file's format from its first bytes, whatever its name is."""
 
 import codecs
 
@@ -7,7 +7,7 @@ from .text import encoding_of
 HEAD_BYTES = 4096
 WAV, NPY, MAT = "a WAV file", "a NumPy array", "a MATLAB file"
 WORKBOOK, TEXT = "a spreadsheet", "text"
-_SIGNS = {
+_SIGNATURES = {
     b"\x93NUMPY": NPY,
     b"MATLAB ": MAT,
     b"\x89HDF\r\n": "an HDF5 file",
@@ -28,7 +28,12 @@ _WORKBOOK_PARTS = (b"xl/", b"opendocument.spreadsheet", b"docProps/")
 
 
 def _is_text(head: bytes) -> bool:
-    """Quiet samples can look like UTF-16 without its mark, or like a few characters."""
+    """Return True if the bytes look like lines of text.
+
+    IQ samples with a small amplitude can look like UTF-16 without a byte order mark, or like a few
+    repeated characters, so neither counts as text. The limits are empirical, and are held by
+    `test_quiet_samples_on_an_offset_are_not_taken_for_text`.
+    """
     encoding = encoding_of(head)
     if encoding.startswith("utf-16-"):
         return False
@@ -38,7 +43,7 @@ def _is_text(head: bytes) -> bool:
 
 
 def kind_of(head: bytes) -> str | None:
-    """In words, or None for what may be raw samples."""
+    """Return the format in words for a message, or None if the bytes may be raw samples."""
     if head[:4] in (b"RIFF", b"RF64") and head[8:12] == b"WAVE":
         return WAV
     if head.startswith(b"PK\x03\x04") and any(part in head for part in _WORKBOOK_PARTS):
@@ -47,5 +52,7 @@ def kind_of(head: bytes) -> str | None:
         return "a tar archive"
     if head[:3] == b"BZh" and head[4:10] == b"1AY&SY":
         return "a bzip2 archive"
-    signed = next((kind for sign, kind in _SIGNS.items() if head.startswith(sign)), None)
-    return signed or (TEXT if _is_text(head) else None)
+    known = next(
+        (kind for signature, kind in _SIGNATURES.items() if head.startswith(signature)), None
+    )
+    return known or (TEXT if _is_text(head) else None)

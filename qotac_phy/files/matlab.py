@@ -1,4 +1,4 @@
-"""The numeric variables of a MATLAB file, of any version."""
+"""Read the numeric variables of a MATLAB file of any version."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -15,7 +15,10 @@ from .text import StrPath
 
 @dataclass(frozen=True)
 class Variable:
-    """An array with MATLAB's axes. Version 7.3 is HDF5, which stores them in reverse."""
+    """A numeric array, with its axes in MATLAB's order.
+
+    Files of version 7.3 are HDF5, and store the axes in reverse order.
+    """
 
     stored: Any
     reverse: bool
@@ -46,7 +49,10 @@ def _is_numeric(item: Any) -> bool:
 
 @contextmanager
 def variables(path: StrPath) -> Iterator[dict[str, Variable]]:
-    """By name. Call it inside `reading`."""
+    """Open a MATLAB file, and give its numeric variables by name.
+
+    Call it inside `reading`, which adds the file's name to any error.
+    """
     import h5py
     import scipy.io
 
@@ -55,5 +61,5 @@ def variables(path: StrPath) -> Iterator[dict[str, Variable]]:
             new = h5py.is_hdf5(path)
             content = h5py.File(stream) if new else scipy.io.loadmat(stream)
         except Exception as error:  # a damaged header fails in many ways
-            raise InputError(f"not a whole MATLAB file: {error!s:.80}") from None
+            raise InputError(f"is not a complete MATLAB file: {error!s:.80}") from None
         yield {name: Variable(item, new) for name, item in content.items() if _is_numeric(item)}

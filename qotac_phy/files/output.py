@@ -1,4 +1,4 @@
-"""Write files so that no input is replaced, and no failed run destroys an earlier result."""
+"""Write files safely: never replace an input, and keep an earlier result if a run fails."""
 
 import itertools
 import os
@@ -31,13 +31,13 @@ def check_outputs(outputs: Iterable[StrPath | None], inputs: Iterable[StrPath | 
 
 
 def unused_name(path: Path, tag: str) -> Path:
-    """`results.csv` as `results.TAG.csv`, numbered if that exists too."""
+    """Turn `results.csv` into `results.TAG.csv`, and add a number if that file exists too."""
     names = (f"{path.stem}.{tag}{n or ''}{path.suffix}" for n in itertools.count())
     return next(path.with_name(name) for name in names if not path.with_name(name).exists())
 
 
 class Scratch:
-    """A temporary file that lasts as long as this object."""
+    """A temporary file, which is deleted when this object is no longer used."""
 
     def __init__(self) -> None:
         self.path = Path(tempfile.mkdtemp(prefix="qotac-")) / "samples"
@@ -49,7 +49,7 @@ class Scratch:
 
 @contextmanager
 def writing(path: StrPath) -> Iterator[None]:
-    """Name the file in an error, such as a full disk, that comes without a name."""
+    """Add the file's name to an `OSError` that has none, such as the error for a full disk."""
     try:
         yield
     except OSError as error:
@@ -59,7 +59,10 @@ def writing(path: StrPath) -> Iterator[None]:
 
 @contextmanager
 def replacing(path: StrPath) -> Iterator[Path]:
-    """A scratch name that becomes `path` if the block succeeds and has written to it."""
+    """Give a temporary path to write to, and rename it to `path` if the `with` block succeeds.
+
+    If the block fails or writes nothing, `path` stays as it was.
+    """
     if Path(path).exists() and not Path(path).is_file():  # a pipe or a device
         with writing(path):
             yield Path(path)

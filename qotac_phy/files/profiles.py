@@ -1,4 +1,4 @@
-"""Profiles as TOML files."""
+"""Read and write profiles as TOML files."""
 
 import json
 from collections.abc import Mapping
@@ -10,26 +10,41 @@ from .text import StrPath, load_toml, reading
 
 
 def checked_profile(tables: Mapping[str, Any]) -> Profile:
-    """A profile whose frame and functions can be built too."""
+    """Build a profile from its TOML tables, and check that its frame and functions are valid."""
     profile = profile_from_tables(tables)
     codec_of(profile)
     return profile
 
 
 def load_profile(path: StrPath) -> Profile:
-    """Read and check a profile. An `InputError` names the file, the key and the cause."""
+    """Read a profile from a TOML file, and check it.
+
+    Parameters:
+        path: The profile's file.
+
+    Returns:
+        The `Profile`.
+
+    Raises:
+        InputError: If the file is not a valid profile. The message names the key and the cause.
+
+    Example:
+        >>> import qotac_phy
+        >>> qotac_phy.load_profile("captures/two-devices/profile.toml").devices
+        2
+    """
     with reading(path):
         return checked_profile(load_toml(path))
 
 
 def table_text(heading: str, table: Mapping[str, Any]) -> str:
-    """One TOML table of numbers, strings and lists."""
+    """Return the TOML text of one table of numbers, strings and lists."""
     return f"{heading}\n" + "".join(
         f"{key} = {json.dumps(value)}\n" for key, value in table.items()
     )
 
 
 def profile_text(profile: Profile) -> str:
-    """A profile as TOML."""
+    """Return the profile as TOML text."""
     tables = profile_to_tables(profile)
     return "\n".join(table_text(f"[{name}]", table) for name, table in tables.items())

@@ -1,4 +1,4 @@
-"""The files that a new user starts from."""
+"""The example files that `qotac init` writes for a new user."""
 
 from pathlib import Path
 
@@ -11,17 +11,17 @@ FIRST_COMMAND = (
     "qotac simulate link.toml --values device0.csv --values device1.csv --plot first.png"
 )
 _LINK = """\
-# What the devices and the access point share. Every host needs the same file.
+# The settings that the devices and the access point share. Every host needs the same file.
 [link]
-devices = 2                 # one file of readings for each
+devices = 2                 # the number of devices
 sample_rate = 1e6
 center_frequency = 2.45e9
-# spreading = 2             # with more devices than antennas: at least devices / antennas
+# spreading = 2             # needed with more devices than antennas: at least devices / antennas
 
 # The function of the column f. Others are sum, product, max, count_above, histogram and more.
 [f]
 function = "mean"
-range = [10, 35]            # the readings' limits: the narrower, the more accurate the result
+range = [10, 35]            # the limits of the readings; a narrower range is more accurate
 
 # The function of the column g, computed at the same time. Without it, f has twice the rate.
 [g]
@@ -51,7 +51,7 @@ _ROWS = 288
 
 
 def _readings(device: int) -> str:
-    """A day of a room's temperature and humidity, made up."""
+    """Return a CSV file with one day of synthetic temperature and humidity readings."""
     times = np.datetime64("2026-01-01T00:00:00") + np.arange(_ROWS) * np.timedelta64(5, "m")
     warmth = -np.cos(2 * np.pi * (np.arange(_ROWS) / _ROWS - 0.15 - 0.05 * device))
     noise = np.random.default_rng(device).standard_normal((2, _ROWS))
@@ -62,13 +62,14 @@ def _readings(device: int) -> str:
 
 
 def write_starter(folder: Path) -> list[str]:
-    """Write all the files, or none if one is there already."""
+    """Write the example files and return their names. Write nothing if one of them exists."""
     devices = "".join(_DEVICE.format(device=k, subnet=k + 3) for k in range(2))
     files = {"link.toml": _LINK, "bench.toml": _BENCH + devices}
     files |= {f"device{k}.csv": _readings(k) for k in range(2)}
     for path in (folder / name for name in files):
         require(
-            not (path.exists() or path.is_symlink()), f"{path}: exists, and init replaces nothing"
+            not (path.exists() or path.is_symlink()),
+            f"{path}: exists already, and init replaces nothing",
         )
     require(folder.is_dir() or not folder.exists(), f"{folder}: is not a folder")
     folder.mkdir(parents=True, exist_ok=True)

@@ -1,4 +1,4 @@
-"""Tables of figures as CSV, and the journal that lets a long study resume."""
+"""Write tables of results as CSV, and keep the journal from which a long sweep resumes."""
 
 import csv
 import json
@@ -19,11 +19,12 @@ log = logging.getLogger(__name__)
 
 
 def _as_text(value: Any) -> Any:
-    """A spreadsheet would run a name that begins like a formula."""
+    """Put an apostrophe before text that a spreadsheet would otherwise run as a formula."""
     return f"'{value}" if isinstance(value, str) and value.startswith(tuple("=+-@\t\r")) else value
 
 
 def write_table(path: StrPath, rows: Sequence[Mapping[str, Any]]) -> None:
+    """Write rows with the same keys as a CSV file, with the keys as its header."""
     with replacing(path) as scratch, scratch.open("w", newline="", encoding="utf-8") as stream:
         writer = csv.DictWriter(stream, list(rows[0]), lineterminator="\n")
         writer.writeheader()
@@ -31,16 +32,21 @@ def write_table(path: StrPath, rows: Sequence[Mapping[str, Any]]) -> None:
 
 
 class Journal:
-    """Finished jobs, one JSON line each, under a line that identifies the study and its code."""
+    """A file that records each finished job of a sweep as one line of JSON.
+
+    Its first line identifies the sweep and the code of the user's functions, so that results of
+    another sweep are never reused.
+    """
 
     def __init__(self, path: Path, identity: str, code: str) -> None:
-        self._path, self._study = path, f"qotac sweep journal 1 {identity}"
-        self._heading = f"{self._study} {code}"
+        self._path, self._sweep = path, f"qotac sweep journal 1 {identity}"
+        self._heading = f"{self._sweep} {code}"
 
     def load(self) -> dict[int, Real]:
+        """Return the results of the finished jobs, by job number."""
         lines = self._path.read_text(errors="replace").splitlines() if self._path.exists() else []
         require(
-            not lines or lines[0].startswith(self._study),
+            not lines or lines[0].startswith(self._sweep),
             f"{self._path}: holds the progress of another sweep; finish that one, or delete it",
         )
         if lines and lines[0] != self._heading:
@@ -49,7 +55,7 @@ class Journal:
             return {}
         done = {}
         for line in lines[1:]:
-            with suppress(ValueError, TypeError):  # the line that a kill cut short
+            with suppress(ValueError, TypeError):  # a killed run leaves half a line
                 key, outcome = json.loads(line)
                 done[key] = np.array(outcome)
         return done

@@ -1,4 +1,4 @@
-"""Text files as people save them, and TOML."""
+"""Read text files in any common encoding, and read TOML."""
 
 import codecs
 import io
@@ -20,13 +20,13 @@ MAX_TOML_BYTES = 2**20
 
 
 def shown(path: StrPath) -> str:
-    """How messages name an input."""
+    """Return the name by which messages refer to an input."""
     return "standard input" if str(path) == STDIN else str(path)
 
 
 @contextmanager
 def reading(path: StrPath) -> Iterator[None]:
-    """Name the file in any error that reading it raises."""
+    """Put the file's name in front of any error that is raised while it is read."""
     with located(path):
         try:
             yield
@@ -35,11 +35,12 @@ def reading(path: StrPath) -> Iterator[None]:
 
 
 def encoding_of(head: bytes) -> str:
+    """Guess the text encoding from the first bytes of a file."""
     if head.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
         return "utf-32"
     if head.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
         return "utf-16"
-    # Without a mark, UTF-16 shows in the zero byte of each ASCII character.
+    # Without a byte order mark, UTF-16 is recognised by the zero byte in each ASCII character.
     even, odd = head[::2].count(0), head[1::2].count(0)
     if max(even, odd) > len(head) / 4:
         return "utf-16-be" if even > odd else "utf-16-le"
@@ -51,16 +52,17 @@ def encoding_of(head: bytes) -> str:
 
 
 def as_text(stream: IO[bytes]) -> IO[str]:
-    """Decode a stream as it comes, with any line ending.
+    """Decode a stream of bytes as it arrives, and accept any line ending.
 
-    Numbers and keys are ASCII in every code page, so a wrong guess only changes a column's title.
+    Numbers and keys are ASCII in every code page, so a wrong guess of the code page can only
+    change the title of a column.
     """
     buffered: Any = stream if hasattr(stream, "peek") else io.BufferedReader(stream)
     return io.TextIOWrapper(buffered, encoding_of(buffered.peek(256)[:256]), errors="replace")
 
 
 def read_text(stream: IO[bytes], limit: int) -> str:
-    """A whole stream of at most `limit` bytes."""
+    """Read a whole stream as text, and refuse it if it has more than `limit` bytes."""
     data = stream.read(limit + 1)
     require(len(data) <= limit, f"is larger than the limit of {limit // 2**20} MB")
     text = as_text(io.BytesIO(data)).read().lstrip("\ufeff").rstrip("\x1a\0")
@@ -69,10 +71,10 @@ def read_text(stream: IO[bytes], limit: int) -> str:
 
 
 def load_toml(path: StrPath) -> dict[str, Any]:
-    """A TOML file's tables. Call it inside `reading`."""
+    """Return a TOML file's tables. Call it inside `reading`, which names the file in errors."""
     with Path(path).open("rb") as stream:
         text = read_text(stream, MAX_TOML_BYTES)
-    # What word processors put in place of spaces, quotes and minus signs.
+    # Word processors replace spaces, quotes and minus signs by characters that TOML refuses.
     text = text.translate(str.maketrans("\u00a0\u201c\u201d\u2212", ' ""-'))
     try:
         return tomllib.loads(text)
@@ -83,7 +85,7 @@ def load_toml(path: StrPath) -> dict[str, Any]:
 
 
 def parse_value(text: str) -> Any:
-    """A value from the command line: as TOML reads it, or else as a string."""
+    """Parse a value from the command line as TOML, and keep it as a string if that fails."""
     try:
         return tomllib.loads(f"value = {text}")["value"]
     except ValueError:

@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 from ..dsp import power, to_db
 from ..files.text import StrPath
 from ..profile import Profile
-from ..runs.inspect import Inspection
+from ..runs.inspect import Inspection, survey_of
 from ..schemes import layout_of
 from .figures import colour, label, save
 
@@ -16,7 +16,7 @@ _ROWS_SHOWN = 60
 
 
 def _spectrum(axes: Axes, found: Inspection, rate: float) -> None:
-    frequencies, density_db = found._survey.spectrum()
+    frequencies, density_db = survey_of(found).spectrum()
     for n, line in enumerate(density_db):
         axes.plot(
             frequencies * rate / 1e3, line, color=colour(n), linewidth=0.8, label=f"antenna {n}"

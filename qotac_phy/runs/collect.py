@@ -56,12 +56,6 @@ class Reception:
             self.messages.setdefault(flag.code, flag.message)
 
     @property
-    def _mostly_bad(self) -> bool:
-        """Whether most bursts were flagged, withheld or missed, or there were none."""
-        count = self.bursts_received + max(self.bursts_withheld, self.bursts_missing)
-        return 2 * self._unflagged < max(count, 1)
-
-    @property
     def results(self) -> Results:
         return Results.join(burst.results for burst in self.bursts)
 
@@ -79,6 +73,12 @@ class Reception:
             return "no burst with data was found: no signal, or another profile's sample rate"
         reason = self.messages[self.flags.most_common(1)[0][0]]
         return f"none of {self.bursts_withheld} bursts was usable: {reason}"
+
+
+def mostly_bad(reception: Reception) -> bool:
+    """Return True if most bursts were flagged, withheld or missed, or if there were none."""
+    count = reception.bursts_received + max(reception.bursts_withheld, reception.bursts_missing)
+    return 2 * reception._unflagged < max(count, 1)
 
 
 class Collector:

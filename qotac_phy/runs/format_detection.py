@@ -1,4 +1,8 @@
-"""Find how a recording should have been described, by what decodes."""
+"""Detect the real format of a recording, by trying other options and decoding its first bursts.
+
+A wrong sample type, sample rate or antenna layout gives few bursts or none. The right options give
+many, so the number and quality of the decoded bursts show which options are right.
+"""
 
 import itertools
 import logging
@@ -11,7 +15,7 @@ import numpy as np
 
 from ..errors import InputError
 from ..files.recordings.arrange import split_antennas
-from ..files.recordings.capture import Capture
+from ..files.recordings.capture import Capture, only_track, options_of, tracks_of
 from ..files.recordings.capture_options import CaptureOptions
 from ..files.recordings.opening import open_with_options
 from ..files.recordings.tracks import Track
@@ -21,68 +25,85 @@ from .playback import first_bursts
 
 log = logging.getLogger(__name__)
 
+# Each trial decodes this many samples, counted over all antennas.
 _TRIAL_SAMPLES = 2**21
+# In MS/s.
 _COMMON_RATES = (1, 1.024, 1.92, 2, 2.048, 2.4, 2.5, 3, 3.2, 3.84, 4, 5, 6, 8, 10, 20)
 _TYPES = ("cf32", "cs16", "cs8", "cu8", "cf64", "cu16", "cf32_be", "ci16_be")
 _CHANNELS = (1, 2, 3, 4, 8)
-# Antennas a few samples apart only look like echoes.
-_TOGETHER_SAMPLES = 4
+# A delay of a few samples between antennas looks like multipath, and does no harm.
+_ALIGNED_SAMPLES = 4
+# A trial must score this many times higher than the best so far. The margin is empirical, and
+# `test_inspect_prints_the_command_that_works` holds it.
+_CLEARLY_BETTER = 1.15
+#: The fault in words, and the changes to `CaptureOptions` that would correct it.
 Trial = tuple[str, dict[str, Any]]
 
 
-def _sightings(capture: Capture, track: Track, profile: Profile) -> dict[int, float]:
-    """Where one track alone first has each burst number."""
-    alone = replace(capture, antennas=track.antennas, _tracks=[track])
+def _burst_positions(capture: Capture, track: Track, profile: Profile) -> dict[int, float]:
+    """Decode one track alone, and return the first position of each burst number."""
+    alone = only_track(capture, track)
     found = first_bursts(alone, profile, _TRIAL_SAMPLES / 2)
     return {b.number: b.position for b in reversed(found) if b.number is not None}
 
 
-def arrangement(capture: Capture, profile: Profile, tracks: list[Track]) -> Trial | None:
-    """What the tracks' burst numbers say against their being antennas that start together."""
-    seen = [_sightings(capture, track, profile) for track in tracks]
-    fullest = max(seen, key=len)
-    if all(seen) and all(
-        max(a) < min(b) for a, b in itertools.permutations(seen, 2) if min(a) <= min(b)
+def _check_alignment(capture: Capture, profile: Profile, tracks: list[Track]) -> Trial | None:
+    """Check that the tracks are antennas that start at the same time, and return None if so.
+
+    Tracks with no burst number in common are consecutive parts of one recording. Tracks that hold
+    the same bursts at different positions started at different times. A difference of less than a
+    quarter of the cyclic prefix is left alone, because the channel estimate absorbs it.
+    """
+    positions = [_burst_positions(capture, track, profile) for track in tracks]
+    reference = max(positions, key=len)
+    if all(positions) and all(
+        max(a) < min(b) for a, b in itertools.permutations(positions, 2) if min(a) <= min(b)
     ):
         return "the files are parts of one recording, not antennas", {"parts": True}
-    lags = [[own[n] - fullest[n] for n in own.keys() & fullest.keys()] for own in seen]
+    lags = [[own[n] - reference[n] for n in own.keys() & reference.keys()] for own in positions]
     skips = np.array([np.median(own) if own else 0 for own in lags]).round().astype(int)
     skips = np.repeat(skips - skips.min(), [track.antennas for track in tracks])
     ratio = (capture.sample_rate or profile.sample_rate) / profile.sample_rate
-    if skips.max() <= max(_TOGETHER_SAMPLES, layout_of(profile).cyclic_prefix / 4) * ratio:
+    if skips.max() <= max(_ALIGNED_SAMPLES, layout_of(profile).cyclic_prefix / 4) * ratio:
         return None
     late = ", ".join(f"antenna {n} by {x}" for n, x in enumerate(skips.tolist()) if x)
     return f"the antennas start apart: {late:.120} samples late", {"skip": tuple(skips.tolist())}
 
 
-def lined_up(capture: Capture, profile: Profile) -> Capture:
-    """Separate tracks are held against each other before they are taken as one array."""
-    if len(capture._tracks) < 2 or capture._options.skip:
+def align_antennas(capture: Capture, profile: Profile) -> Capture:
+    """Return the capture with its antennas aligned, if their files start at different times."""
+    if len(tracks_of(capture)) < 2 or options_of(capture).skip:
         return capture
-    if (found := arrangement(capture, profile, capture._tracks)) is None:
+    if (found := _check_alignment(capture, profile, tracks_of(capture))) is None:
         return capture
     cause, change = found
     if "parts" in change:
         raise InputError(f"{capture.name}: {cause}; give --parts, with the files in order")
-    log.warning("%s: %s. They are lined up", capture.name, cause)
-    return open_with_options(replace(capture._options, **change), quiet=True)
+    log.warning("%s: %s. They have been aligned", capture.name, cause)
+    return open_with_options(replace(options_of(capture), **change), quiet=True)
 
 
 def _as_raw(capture: Capture) -> CaptureOptions:
-    """SigMF's metadata cannot be overruled, but its data file can be read without them."""
-    if not all(track.paths[-1].suffix == ".sigmf-data" for track in capture._tracks):
-        return capture._options
+    """Return options that read a SigMF data file as raw samples.
+
+    The sample type in SigMF metadata cannot be overridden, so a trial has to ignore the metadata.
+    """
+    if not all(track.paths[-1].suffix == ".sigmf-data" for track in tracks_of(capture)):
+        return options_of(capture)
     return replace(
-        capture._options,
-        paths=tuple(dict.fromkeys(track.paths[-1] for track in capture._tracks)),
-        format=capture._options.format or capture.datatype,
+        options_of(capture),
+        paths=tuple(dict.fromkeys(track.paths[-1] for track in tracks_of(capture))),
+        format=options_of(capture).format or capture.datatype,
         sample_rate=capture.sample_rate,
-        channels=capture._options.channels or capture._tracks[0].channels,
+        channels=options_of(capture).channels or tracks_of(capture)[0].channels,
         center_frequency=capture.center_frequency,
     )
 
 
-def _retunings(capture: Capture, profile: Profile, centre: float) -> Iterator[Trial]:
+def _rate_and_frequency_trials(
+    capture: Capture, profile: Profile, centre: float
+) -> Iterator[Trial]:
+    """Yield common sample rates, and the centre frequencies that the spectrum suggests."""
     rate = capture.sample_rate or profile.sample_rate
     rates = [profile.sample_rate * x for x in (1, 2, 4)] + [1e6 * r for r in _COMMON_RATES]
     for other in dict.fromkeys(r for r in rates if r != rate):
@@ -94,9 +115,13 @@ def _retunings(capture: Capture, profile: Profile, centre: float) -> Iterator[Tr
         )
 
 
-def _rereadings(capture: Capture) -> Iterator[Trial]:
-    """Of a header, only its length past a whole number of samples matters."""
-    track = capture._tracks[0]
+def _layout_trials(capture: Capture) -> Iterator[Trial]:
+    """Yield other sample types, channel counts, antenna layouts and header lengths.
+
+    A header of a whole number of samples only adds noise at the start, so only the lengths that
+    are shorter than one sample are tried.
+    """
+    track = tracks_of(capture)[0]
     for name in _TYPES:
         yield "wrong sample type", {"format": name}
     for count in _CHANNELS:
@@ -109,8 +134,12 @@ def _rereadings(capture: Capture) -> Iterator[Trial]:
         yield "wrong sample type and number of channels", {"format": name, "channels": count}
 
 
-def _worth(capture: Capture, profile: Profile) -> tuple[int, float]:
-    """Of its first bursts: how many are unflagged, and roughly the bits that all deliver."""
+def _score(capture: Capture, profile: Profile) -> tuple[int, float]:
+    """Decode the first bursts, and return the number of unflagged ones and a total score.
+
+    A burst scores -log2(NMSE), which is about the number of bits that each of its values carries,
+    up to 10. It scores 0.1 more for being found at all.
+    """
     clean, bits = set(), {}
     for burst in first_bursts(capture, profile, _TRIAL_SAMPLES):
         if burst.number is not None:
@@ -122,28 +151,32 @@ def _worth(capture: Capture, profile: Profile) -> tuple[int, float]:
 def better_options(
     capture: Capture, profile: Profile, centre: float | None
 ) -> tuple[str, CaptureOptions] | None:
-    """The fault, and what decodes clearly better.
+    """Search for options with which the recording decodes clearly better.
 
-    `centre` is the signal's, in turns per sample. Without it, only the antennas' starts are tried.
+    `centre` is the centre of the occupied band, in cycles per sample. If it is None, only the
+    alignment of the antennas is checked. Return the fault in words and the best options, or None.
     """
     trials, (clean, bits), best = [], (0, 0.0), None
     with suppress(InputError):
         if capture.antennas > 1 and (
-            found := arrangement(capture, profile, split_antennas(capture._tracks))
+            found := _check_alignment(capture, profile, split_antennas(tracks_of(capture)))
         ):
-            trials.append((capture._options, found))
+            trials.append((options_of(capture), found))
     if centre is not None:
-        trials += [(capture._options, trial) for trial in _retunings(capture, profile, centre)]
-        trials += [(_as_raw(capture), trial) for trial in _rereadings(capture)]
+        trials += [
+            (options_of(capture), trial)
+            for trial in _rate_and_frequency_trials(capture, profile, centre)
+        ]
+        trials += [(_as_raw(capture), trial) for trial in _layout_trials(capture)]
     if trials:
         with suppress(InputError):
-            clean, bits = _worth(capture, profile)
-    # Where bursts were read already, a gain among flagged ones may be luck.
+            clean, bits = _score(capture, profile)
+    # If some bursts decode already, a better score from flagged bursts alone may be chance.
     least_clean = max(clean, 1) if bits else 0
     for given, (cause, change) in trials:
         with suppress(InputError):
             trial = replace(given, **change)
-            own_clean, own_bits = _worth(open_with_options(trial, quiet=True), profile)
-            if own_clean >= least_clean and own_bits > 1.15 * bits:
+            own_clean, own_bits = _score(open_with_options(trial, quiet=True), profile)
+            if own_clean >= least_clean and own_bits > _CLEARLY_BETTER * bits:
                 best, bits = (cause, trial), own_bits
     return best

@@ -1,4 +1,4 @@
-"""Say what a recording holds, and why its bursts fail."""
+"""Find out what a recording holds, and why its bursts fail."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
@@ -9,7 +9,7 @@ import numpy as np
 from ..dsp import finite_runs
 from ..errors import InputError
 from ..files.output import check_outputs
-from ..files.recordings.capture import Capture, Pipe
+from ..files.recordings.capture import Capture, Pipe, options_of
 from ..files.recordings.capture_options import CaptureOptions
 from ..files.recordings.opening import open_with_options
 from ..files.recordings.recording import recording_paths
@@ -19,44 +19,56 @@ from ..metrics.synthetic import DEMO_PROFILE
 from ..profile import Profile
 from ..results import Burst, Results
 from ..schemes import layout_of
-from .collect import Reception
+from .collect import Reception, mostly_bad
 from .format_detection import better_options
 from .playback import Playback, Progress
 from .replay import CaptureLike, as_capture, copy_capture, warn_of_no_channel
 from .survey import Survey
 
 MAX_BURSTS = 100_000
-_BURSTS_IN_FULL = 20
+_DETAILED_BURSTS = 20
+# `to_db` returns -300 dB for a power of zero.
+_SILENCE_DBFS = -290
 _ADVICE = {
-    "other_profile": "wrong profile: the bursts were sent under another one",
+    "other_profile": "wrong profile: the bursts were sent with another profile",
     "other_version": "the bursts have another frame format; upgrade qotac-phy",
     "clipped": "clipping: lower the receiver's gain",
-    "out_of_step": "devices out of step: lock them with qotac bench, or raise max_delay_us",
-    "delay": "devices out of step, or nearly: lock them with qotac bench, or raise max_delay_us",
-    "offset": "devices out of step in frequency: share a clock, or lock them with qotac bench",
-    "burst_numbers": "devices out of step by whole bursts: start them together",
-    "header": "headers fail: the signal is too weak, or the devices are out of step",
+    "out_of_step": "devices out of step in time: synchronise them with qotac bench, or raise "
+    "max_delay_us",
+    "delay": "devices nearly out of step in time: synchronise them with qotac bench, or raise "
+    "max_delay_us",
+    "offset": "the devices' CFOs differ: share a clock, or synchronise them with qotac bench",
+    "burst_numbers": "the devices send different burst numbers: start them together",
+    "header": "headers cannot be decoded: the signal is too weak, or the devices are out of step",
 }
 
 
 @dataclass(eq=False, kw_only=True)
 class Inspection:
+    """What `inspect` found in a recording.
+
+    Attributes:
+        capture: The recording.
+        profile: The profile that was given, or that the recording holds. If it is None, the bursts
+            are counted but not decoded.
+        decoded_rate: The sample rate in Hz to which the positions of the bursts refer.
+        reception: The counts of bursts, rows and flags.
+        bursts: The reports of the first 100,000 bursts. To save memory, only the first 20 delivered
+            bursts keep their rows and their channel estimate on every subcarrier.
+        findings: Sentences that say what is wrong, and what to do about it.
+    """
+
     capture: Capture
-    #: The profile that was given or carried. Without one, bursts are only counted.
     profile: Profile | None
-    #: The sample rate in which the bursts' positions count.
     decoded_rate: float
     reception: Reception
-    #: The first 100,000 reports. Only the first few keep their rows and their whole channel.
     bursts: list[Burst] = field(default_factory=list)
-    #: What is wrong, and what to do about it.
     findings: list[str] = field(default_factory=list)
     _survey: Survey
-    #: How the capture decodes far better.
-    _better: CaptureOptions | None = None
+    _suggested_options: CaptureOptions | None = None
 
     def summary(self) -> dict[str, Any]:
-        """As `qotac inspect --json` prints it."""
+        """Return the dictionary that `qotac inspect --json` prints."""
         capture, survey = self.capture, self._survey
         return {
             "antennas": capture.antennas,
@@ -76,63 +88,81 @@ class Inspection:
         }
 
 
-def _misread(found: Inspection, profile: Profile) -> Iterator[str]:
-    """What is wrong with the capture's description, if anything is."""
+def survey_of(inspection: Inspection) -> Survey:
+    """Return the recording's levels and spectrum, which are not part of the public interface."""
+    return inspection._survey
+
+
+def suggested_options(inspection: Inspection) -> CaptureOptions | None:
+    """Return the options with which the recording decodes clearly better, if any were found."""
+    return inspection._suggested_options
+
+
+def _format_findings(found: Inspection, profile: Profile) -> Iterator[str]:
+    """Yield a finding if the recording decodes clearly better with other options."""
     capture, survey = found.capture, found._survey
-    nothing = survey.peak_dbfs.max() < -290
-    centre = 0 if nothing else (survey.occupied_band() or [0])[0]
-    if better := better_options(capture, profile, centre if found.reception._mostly_bad else None):
-        cause, found._better = better
-        given, flags = capture._options.flags(), better[1].flags()
+    all_zero = survey.peak_dbfs.max() < _SILENCE_DBFS
+    centre = 0 if all_zero else (survey.occupied_band() or [0])[0]
+    if better := better_options(capture, profile, centre if mostly_bad(found.reception) else None):
+        cause, found._suggested_options = better
+        given, flags = options_of(capture).flags(), better[1].flags()
         new = flags[len(given) :] if flags[: len(given)] == given else flags
         yield f"{cause}: the bursts decode with {' '.join(new)}"
-    elif nothing:
+    elif all_zero:
         yield "no signal: every sample is zero or invalid"
 
 
-def _no_burst(survey: Survey, rate: float) -> str:
+def _no_burst_finding(survey: Survey, rate: float) -> str:
+    """Use the spectrum to explain why no burst was found."""
     if (band := survey.occupied_band()) is None:
-        return "no signal: nothing stands above the noise. Check the frequency, gains and cables"
+        return (
+            "no signal: nothing is stronger than the noise. Check the frequency, gains and cables"
+        )
     centre_khz, width_khz = (x * rate / 1e3 for x in band)
     return (
-        f"a signal {width_khz:.0f} kHz wide lies at {centre_khz:+.0f} kHz, but has no preamble: "
-        "another system, a wrong sample rate or type, or devices on free-running crystals"
+        f"a signal {width_khz:.0f} kHz wide lies at {centre_khz:+.0f} kHz, but has no preamble. "
+        "It may belong to another system, the sample rate or type may be wrong, or the devices "
+        "may not be synchronised"
     )
 
 
 def _findings(found: Inspection, profile: Profile) -> Iterator[str]:
-    tally, survey, capture = found.reception, found._survey, found.capture
-    # Without a profile, a burst of any other is all that there is to find.
+    """Yield one sentence for each problem. A wrong file format comes first."""
+    reception, survey, capture = found.reception, found._survey, found.capture
+    # Without a profile, finding a preamble is the best possible outcome, so nothing else is tried.
     unknown = found.profile is None and found.bursts
-    causes = [] if unknown else list(_misread(found, profile))
+    causes = [] if unknown else list(_format_findings(found, profile))
     yield from causes
     if causes and not any(burst.number is not None for burst in found.bursts):
         return
     if not found.bursts:
-        yield _no_burst(survey, capture.sample_rate or profile.sample_rate)
-    if survey.clipped_stretches and "clipped" not in tally.flags:
+        yield _no_burst_finding(survey, capture.sample_rate or profile.sample_rate)
+    if survey.clipped_stretches and "clipped" not in reception.flags:
         yield _ADVICE["clipped"]
     if found.profile is None:
         if found.bursts:
             yield f"{len(found.bursts)} bursts were found; give --profile to decode them"
         return
-    for code, count in tally.flags.most_common():
+    for code, count in reception.flags.most_common():
         advice = f". Likely cause: {_ADVICE[code]}" if code in _ADVICE else ""
-        yield f"{count} burst(s): {tally.messages[code]}{advice}"
-    if tally.bursts_missing:
-        yield f"{tally.bursts_missing} burst number(s) are missing between those delivered"
+        yield f"{count} burst(s): {reception.messages[code]}{advice}"
+    if reception.bursts_missing:
+        yield f"{reception.bursts_missing} burst number(s) are missing between those delivered"
     if message := shortage(profile, capture.antennas):
         yield message
 
 
-def _slim(burst: Burst) -> Burst:
-    """A report without its bulk. The rows keep only their count."""
-    seen = burst.measurement
-    if seen is not None:
-        seen = replace(seen, channel=seen.channel.take([seen.channel.shape[-1] // 2], axis=-1))
+def _without_details(burst: Burst) -> Burst:
+    """Return a smaller report, with the centre subcarrier's channel and only the row count."""
+    measurement = burst.measurement
+    if measurement is not None:
+        measurement = replace(
+            measurement,
+            channel=measurement.channel.take([measurement.channel.shape[-1] // 2], axis=-1),
+        )
     index = burst.results.index
     rows = Results(index=np.broadcast_to(index[:1].copy(), index.shape))
-    return replace(burst, measurement=seen, results=rows, _sums=None)
+    return replace(burst, measurement=measurement, results=rows, _sums=None)
 
 
 def inspect(
@@ -142,9 +172,26 @@ def inspect(
     annotate: StrPath | None = None,
     progress: Progress | None = None,
 ) -> Inspection:
-    """Survey and decode a recording. `annotate` names a SigMF copy with the bursts marked."""
+    """Measure the levels and the spectrum of a recording, decode it, and explain any failure.
+
+    If most bursts fail, other sample rates, sample types and antenna layouts are tried.
+
+    Parameters:
+        capture: A file name, a list of file names, or the result of `open_capture`.
+        profile: The link's profile. The default is the profile that the recording holds.
+        annotate: If given, a SigMF copy with an annotation for each burst is written there.
+        progress: A function that is called with the samples done so far and their total.
+
+    Returns:
+        An `Inspection`. Its `findings` are empty if nothing is wrong.
+
+    Example:
+        >>> import qotac_phy
+        >>> qotac_phy.inspect("captures/two-devices/simulated").reception.rows
+        2500
+    """
     capture = as_capture(capture)
-    capture = open_with_options(capture._options) if isinstance(capture, Pipe) else capture
+    capture = open_with_options(options_of(capture)) if isinstance(capture, Pipe) else capture
     warn_of_no_channel(capture)
     check_outputs(recording_paths(annotate), capture.paths)
     profile = profile or capture.profile
@@ -167,14 +214,14 @@ def inspect(
         playback = Playback(capture, trial)
     except InputError as error:
         found.findings = [f"wrong sample rate: {error}"]
-        found.findings += _misread(found, trial)
+        found.findings += _format_findings(found, trial)
         return found
     for bursts in playback.bursts(progress):
         for burst in bursts:
             found.reception.count(burst)
             if len(found.bursts) < MAX_BURSTS:
-                in_full = found.reception.bursts_received <= _BURSTS_IN_FULL
-                found.bursts.append(burst if in_full else _slim(burst))
+                detailed = found.reception.bursts_received <= _DETAILED_BURSTS
+                found.bursts.append(burst if detailed else _without_details(burst))
     found.findings = list(_findings(found, trial))
     if annotate is not None:
         length = round(layout_of(trial).burst_samples / playback.ratio)

@@ -6,7 +6,7 @@ from contextlib import nullcontext
 
 from ..errors import InputError
 from ..files.output import check_outputs
-from ..files.recordings.capture import Capture, Pipe
+from ..files.recordings.capture import Capture, Pipe, tracks_of
 from ..files.recordings.opening import open_capture
 from ..files.recordings.recording import NO_CHANNEL, new_recording, recording_paths
 from ..files.text import StrPath
@@ -14,7 +14,7 @@ from ..metrics.bound import warn_of_shortage
 from ..plugins import Choice
 from ..profile import Profile
 from .collect import Reception, collecting
-from .format_detection import lined_up
+from .format_detection import align_antennas
 from .interrupt import stop_requests
 from .playback import Playback, Progress
 
@@ -28,7 +28,7 @@ def as_capture(capture: CaptureLike) -> Capture:
 
 
 def warn_of_no_channel(capture: Capture) -> None:
-    if any(NO_CHANNEL in str(t.metadata.get("core:description")) for t in capture._tracks):
+    if any(NO_CHANNEL in str(t.metadata.get("core:description")) for t in tracks_of(capture)):
         log.warning(
             "%s: transmit files are replayed as antennas, so no channel was involved: "
             "no fading, no noise, and no sum in the air. For those, use qotac simulate --values",
@@ -62,7 +62,7 @@ def replay(
         stop_requests() if isinstance(capture, Pipe) else nullcontext() as stop,
     ):
         warn_of_no_channel(capture)
-        playback = Playback(lined_up(capture, profile), profile, stop=stop)
+        playback = Playback(align_antennas(capture, profile), profile, stop=stop)
         warn_of_shortage(profile, capture.antennas)
         for bursts in playback.bursts(progress, combiner, keep_cells):
             collector.add(bursts)

@@ -1,4 +1,4 @@
-"""Put a recording's tracks side by side as antennas, or one after another as its parts."""
+"""Combine tracks, either as simultaneous antennas or as consecutive parts of one recording."""
 
 import itertools
 from collections.abc import Iterator, Sequence
@@ -9,11 +9,15 @@ from typing import IO, Any
 from ...errors import require
 from .tracks import Track
 
+# This is larger than any file, so the byte offsets of two parts never overlap.
 _PART_BYTES = 2**56
 
 
 class _PartsReader(ExitStack):
-    """Reads several tracks as one stream, in which each has a stretch of its own."""
+    """A file-like object that reads from several tracks, and keeps only one of them open.
+
+    Part i is found at the byte offsets from i * `_PART_BYTES` on.
+    """
 
     def __init__(self, tracks: Sequence[Track]) -> None:
         super().__init__()
@@ -32,7 +36,11 @@ class _PartsReader(ExitStack):
 
 
 def concatenate(tracks: Sequence[Track], origins: Sequence[int] | None = None) -> Track:
-    """Parts that begin at the `origins`, or else each where the one before ends."""
+    """Join consecutive parts of a recording into one track.
+
+    `origins` holds the position of each part's first sample. Without it, each part begins where the
+    previous one ends.
+    """
     kinds = {(track.sample_type, track.channels) for track in tracks}
     require(len(kinds) == 1, "its parts differ in their sample type or channels")
     origins = origins or list(itertools.accumulate((t.end for t in tracks[:-1]), initial=0))
@@ -56,7 +64,7 @@ def concatenate(tracks: Sequence[Track], origins: Sequence[int] | None = None) -
 
 
 def split_antennas(tracks: Sequence[Track]) -> list[Track]:
-    """A track for each antenna."""
+    """Return one track for each antenna."""
     return [
         replace(track, selected=range(n, n + 1))
         for track in tracks
@@ -65,25 +73,35 @@ def split_antennas(tracks: Sequence[Track]) -> list[Track]:
 
 
 def shifted(track: Track, samples: int) -> Track:
+    """Return the track with `samples` added to the position of every sample."""
     segments = (replace(s, position=s.position + samples) for s in track.segments)
     return replace(track, segments=tuple(segments))
 
 
 def skip_samples(tracks: Sequence[Track], skips: Sequence[int]) -> list[Track]:
-    """Without so many first samples of each antenna."""
+    """Drop the first `skips[n]` samples of antenna n, and return one track for each antenna."""
     single = split_antennas(tracks)
     require(len(skips) == len(single), f"--skip needs a number for each of {len(single)} antennas")
-    require(all(0 <= skip < 2**56 for skip in skips), "--skip takes numbers of samples, from 0")
+    require(
+        all(0 <= skip < 2**56 for skip in skips),
+        "--skip takes numbers of samples, which cannot be negative",
+    )
     return [shifted(track, -skip) for track, skip in zip(single, skips, strict=True)]
 
 
 def arrange_by_offsets(tracks: list[Track]) -> tuple[list[Track], str | None]:
-    """By SigMF's offsets, with what that did in words."""
+    """Arrange the tracks by the sample offsets in their SigMF metadata.
+
+    Tracks that do not overlap in time are parts of one recording. Tracks that overlap are antennas,
+    and are aligned. Return the tracks, and a note for the user if anything was changed.
+    """
     if any(t.origin is None for t in tracks) or len({t.origin for t in tracks}) < 2:
         return tracks, None
     ordered = sorted(tracks, key=lambda track: track.origin or 0)
     origins = [track.origin or 0 for track in ordered]
     if all(a + t.end <= b for t, (a, b) in zip(ordered, itertools.pairwise(origins), strict=False)):
-        return [concatenate(ordered, origins)], "their offsets make them parts of one recording"
+        return [
+            concatenate(ordered, origins)
+        ], "their SigMF offsets show that they are consecutive parts of one recording"
     lined_up = [shifted(track, (track.origin or 0) - origins[-1]) for track in tracks]
-    return lined_up, "they are lined up as antennas by their offsets"
+    return lined_up, "they are read as antennas, and aligned by their SigMF offsets"

@@ -1,9 +1,9 @@
-"""One view of any recording: blocks of samples with a position."""
+"""A recording of any format, which is read as blocks of samples."""
 
 import logging
 from collections.abc import Iterator
 from contextlib import ExitStack
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -24,20 +24,27 @@ _BLOCK_SAMPLES, _PIPED_SAMPLES = 2**19, 2**16
 
 @dataclass(frozen=True)
 class Capture:
-    """A recording that `open_capture` has checked. Its samples stay on disk."""
+    """A recording that `open_capture` has opened and checked.
+
+    The samples stay on disk until `blocks` reads them.
+
+    Attributes:
+        name: The file's name, as messages show it.
+        antennas: The number of antennas.
+        length: The number of samples of each antenna.
+        sample_rate: The sample rate in Hz, or None if neither the file nor the caller states it.
+    """
 
     name: str
     antennas: int
-    #: Per antenna.
     length: int
-    #: None where neither the file nor the caller says.
     sample_rate: float | None
     _tracks: list[Track]
     _options: CaptureOptions
 
     @property
     def center_frequency(self) -> float | None:
-        """That of the first segment, if it is known."""
+        """The centre frequency in Hz at the start of the recording, or None if it is unknown."""
         return self._frequency_of(self._tracks[0].segments[0])
 
     def _frequency_of(self, segment: Segment) -> float | None:
@@ -46,29 +53,33 @@ class Capture:
 
     @property
     def paths(self) -> list[Path]:
-        """Every file that belongs to it."""
+        """All the files that belong to the recording."""
         return [path for track in self._tracks for path in track.paths]
 
     @property
     def datatype(self) -> str:
-        """The sample type, by its SigMF name."""
+        """The SigMF name of the sample type, such as `cf32_le`."""
         return self._tracks[0].sample_type.name
 
     @property
     def description(self) -> str | None:
-        """SigMF's `core:description`."""
+        """The text of `core:description` in the SigMF metadata, or None."""
         text = self._tracks[0].metadata.get("core:description")
         return text if isinstance(text, str) else None
 
     @property
     def profile(self) -> Profile | None:
-        """The profile that the recording carries."""
+        """The profile that is stored in the recording's metadata, or None."""
         tables = self._tracks[0].metadata.get(PROFILE_KEY)
         with reading(f"{self.name}: {PROFILE_KEY}"):
             return None if tables is None else checked_profile(tables)
 
     def blocks(self) -> Iterator[tuple[Block, float | None]]:
-        """The samples in order, each block with the frequency that it was tuned to."""
+        """Yield the samples in order, as pairs of a block and its centre frequency in Hz.
+
+        `block.samples` is `complex64` with the shape `[antenna, time]`. `block.position` is the
+        index of its first sample, and jumps where the recorder lost samples.
+        """
         step = _BLOCK_SAMPLES // self.antennas
         with reading(self.name), ExitStack() as stack:
             streams = [stack.enter_context(track.open()) for track in self._tracks]
@@ -88,7 +99,10 @@ class Capture:
 
 @dataclass(frozen=True)
 class Pipe(Capture):
-    """Raw samples on their way, which can be read once. Its length is 0."""
+    """Raw samples that are still arriving through a pipe.
+
+    They can be read only once. Their number is unknown, so `length` is 0.
+    """
 
     def blocks(self) -> Iterator[tuple[Block, float | None]]:
         (track,), position = self._tracks, 0
@@ -97,10 +111,29 @@ class Pipe(Capture):
             stream.read(self._options.header)
             while data := stream.read(_PIPED_SAMPLES * size):
                 if len(data) % size:
-                    log.warning("%s: ends in mid-sample; reading what is whole", self.name)
+                    log.warning("%s: ends in the middle of a sample, which is left out", self.name)
                 samples = track.sample_type.decode(data[: len(data) // size * size])
                 if samples.size:
                     block = Block(samples.reshape(-1, track.channels).T, position)
                     position = block.end
                     yield block, self.center_frequency
-            require(position, "holds no whole sample")
+            require(position, "does not contain one complete sample")
+
+
+# `Capture` is public, and its tracks are not. The rest of the package reaches them through these
+# functions, so that they do not become members that users may rely on.
+
+
+def tracks_of(capture: Capture) -> list[Track]:
+    """Return the tracks that hold the capture's samples."""
+    return capture._tracks
+
+
+def options_of(capture: Capture) -> CaptureOptions:
+    """Return the options with which the capture was opened."""
+    return capture._options
+
+
+def only_track(capture: Capture, track: Track) -> Capture:
+    """Return a capture that holds only the antennas of one track."""
+    return replace(capture, antennas=track.antennas, _tracks=[track])

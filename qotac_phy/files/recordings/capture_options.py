@@ -1,4 +1,4 @@
-"""What a user says of a recording: its files, and what they leave out or get wrong."""
+"""The options with which a user opens a recording."""
 
 from dataclasses import dataclass
 from pathlib import Path
@@ -10,7 +10,7 @@ _FLAGS = {"sample_rate": "rate", "center_frequency": "frequency", "check_hash": 
 
 @dataclass(frozen=True, kw_only=True)
 class CaptureOptions:
-    """The arguments of `open_capture`."""
+    """The arguments of `open_capture`, whose docstring explains them."""
 
     paths: tuple[Path, ...]
     format: str | None = None
@@ -25,7 +25,7 @@ class CaptureOptions:
     variable: str | None = None
 
     def flags(self) -> list[str]:
-        """The same on a command line, after the files."""
+        """Return the command-line flags for these options, without the file names."""
         words = []
         for name, value in to_table(self).items():
             if name != "paths":

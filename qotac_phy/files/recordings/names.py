@@ -1,4 +1,4 @@
-"""The rate, tuning and channels that recorders write into their files' names."""
+"""Read the sample rate, centre frequency and channel count from a recording's file name."""
 
 import re
 from dataclasses import dataclass
@@ -13,7 +13,7 @@ _RECORDERS = [
         rf"-(?P<tuning>{_NUMBER})hz-(?P<rate>{_NUMBER})sps",
         # rtl_433
         r"_(?P<tuning>\d+(?:\.\d+)?m)_(?P<rate>\d+(?:\.\d+)?k)$",
-        # SDR#, HDSDR, SDRuno and SDR++. Fewer digits would be a band's name, not a tuning.
+        # SDR#, HDSDR, SDRuno and SDR++. A shorter number, as in 2.4GHz, only names a band.
         r"(?<![a-z\d.])(?P<tuning>\d{7,}|\d{5,}k)hz",
     )
 ]
@@ -23,19 +23,23 @@ _CHANNELS = re.compile(r"(?<![a-z\d.])(\d+)ch(?![a-z\d])")
 
 @dataclass(frozen=True)
 class NameHints:
+    """What a file's name states about its samples. Frequencies are in Hz."""
+
     sample_rate: float | None
     frequency: float | None
     channels: int
-    #: Gqrx and SigDigger write floats under the suffix `.raw`.
+    #: True for Gqrx and SigDigger, which write 32-bit floats to files that end in `.raw`.
     floats: bool
 
 
 def _hertz(text: str | None) -> float | None:
+    """Convert text such as `2_5m` or `1024k` to Hz."""
     exponent = {"k": 3, "m": 6, "g": 9}.get((text or " ")[-1], 0)
     return float(f"{text.rstrip('kmg').replace('_', '.')}e{exponent}") if text else None
 
 
 def read_name(stem: str) -> NameHints:
+    """Return what a file name, without its suffix, states about the recording."""
     stem = stem.lower()
     fields = next((found.groupdict() for form in _RECORDERS if (found := form.search(stem))), {})
     rate, channels = _RATE.search(stem), _CHANNELS.search(stem)

@@ -1,4 +1,4 @@
-"""Open a recording: find what each file is, check that they agree, and say what was assumed."""
+"""Open a recording: detect each file's format, check that the files agree, log any assumption."""
 
 import io
 import logging
@@ -20,7 +20,7 @@ from .. import kinds
 from ..output import Scratch
 from ..text import STDIN, StrPath, reading, shown
 from .arrange import arrange_by_offsets, concatenate, skip_samples
-from .capture import Capture, Pipe
+from .capture import Capture, Pipe, options_of, tracks_of
 from .capture_options import CaptureOptions
 from .plain_tracks import RAW_FORMATS, mat_track, npy_tracks, raw_tracks
 from .sigmf_tracks import sigmf_tracks
@@ -34,11 +34,15 @@ _BY_SUFFIX = {".npy": kinds.NPY, ".wav": kinds.WAV, ".mat": kinds.MAT}
 
 
 def _datatype(options: CaptureOptions) -> str | None:
+    """Return the SigMF name of the sample type that `--format` gives, if it is given."""
     return options.format and RAW_FORMATS.get(options.format.lower(), options.format.lower())
 
 
 def _kind(head: bytes, options: CaptureOptions) -> str | None:
-    """A stated header may look like anything."""
+    """Return the file's format from its first bytes, or None for raw samples.
+
+    A file with `--header` is always raw, because its header may look like any format.
+    """
     kind = None if options.header else kinds.kind_of(head)
     advice = "; unpack it first" * ("archive" in (kind or ""))
     require(kind in (None, *_BY_SUFFIX.values()), f"is {kind}, not a recording{advice}")
@@ -46,6 +50,7 @@ def _kind(head: bytes, options: CaptureOptions) -> str | None:
 
 
 def _file_tracks(path: Path, options: CaptureOptions) -> list[Track]:
+    """Return the tracks of one file on disk."""
     datatype, kind = _datatype(options), None
     bare_data = datatype is not None and path.suffix == ".sigmf-data"
     tracks = None if bare_data else sigmf_tracks(path, options.check_hash)
@@ -82,6 +87,7 @@ def _is_pipe(path: Path) -> bool:
 
 @lru_cache(maxsize=MAX_ANTENNAS)
 def _copy_of_stream(stream: Any) -> Scratch:
+    """Copy a pipe to a temporary file. The copy is cached, since a pipe can be read only once."""
     copy = Scratch()
     with copy.path.open("wb") as file:
         shutil.copyfileobj(stream, file)
@@ -90,6 +96,7 @@ def _copy_of_stream(stream: Any) -> Scratch:
 
 @lru_cache(maxsize=MAX_ANTENNAS)
 def _named_pipe(path: Path, inode: int) -> Any:
+    """Open a named pipe only once. The inode tells a new pipe from an old one of that name."""
     return path.open("rb")
 
 
@@ -99,6 +106,7 @@ def _stream(path: Path) -> Any:
 
 
 def _tracks(path: Path, options: CaptureOptions) -> list[Track]:
+    """Return the tracks of one file or pipe."""
     require("\0" not in str(path), "is not a file name")
     if not _is_pipe(path):
         return _file_tracks(path, options)
@@ -109,54 +117,62 @@ def _tracks(path: Path, options: CaptureOptions) -> list[Track]:
 
 
 def _check_integrity(track: Track, check_hash: bool) -> None:
+    """Warn if the file is truncated. Otherwise check its SHA-512 hash, if it has one."""
     if track.truncated:
         log.warning(
-            "%s: is cut short, in mid-sample or mid-segment; reading what is whole", track.name
+            "%s: is cut short in the middle of a sample or segment; the complete samples are read",
+            track.name,
         )
     elif check_hash:
         with reading(track.name):
             require(
                 track.hash_matches(),
-                "does not match its core:sha512 hash, so it was changed or cut; "
+                "does not match its core:sha512 hash, so it was changed or truncated; "
                 "--skip-hash reads it anyway",
             )
 
 
 def _common_value(
-    what: str, options: float | None, stated: set[float | None], least: int
+    what: str, given: float | None, stated: set[float | None], least: int
 ) -> float | None:
+    """Return the user's value if there is one, or else the value that all the files state."""
     values = sorted(
-        value for value in ({options} if options is not None else stated) if value is not None
+        value for value in ({given} if given is not None else stated) if value is not None
     )
     require(len(values) < 2, f"the antennas' files disagree on {what}: {values!s:.80}")
-    if values and (options is not None or least):
+    if values and (given is not None or least):
         require_within(what, values[0], least, 1e12)
     return values[0] if values else None
 
 
 def _in_counting_order(paths: Sequence[Path]) -> bool:
+    """Return True if the numbers in the file names increase, as in part1, part2, part10."""
     keys = [[int(x) for x in re.findall(r"\d{1,18}", path.name)] for path in paths]
     return keys == sorted(keys)
 
 
 def _arrange(tracks: list[Track], options: CaptureOptions) -> tuple[list[Track], str | None]:
+    """Combine the tracks as antennas or as parts, and return them with a note for the user."""
     files = len(options.paths)
     if options.parts:
         require(len(tracks) == files, "--parts needs each file's antennas to be interleaved")
         odd = not _in_counting_order(options.paths)
         tracks, note = (
             [concatenate(tracks)],
-            "they are read in the order given, not that of their numbers" if odd else None,
+            "they are read in the order given, which is not the order of their numbers"
+            if odd
+            else None,
         )
     else:
         tracks, note = arrange_by_offsets(tracks)
         if files > 1 and note is None:
-            note = "they are taken as antennas. For one recording in parts, give --parts"
+            note = "they are read as antennas. If they are parts of one recording, give --parts"
     return skip_samples(tracks, options.skip) if options.skip else tracks, note
 
 
 def _report_assumptions(capture: Capture, tracks: list[Track], note: str | None) -> None:
-    options = capture._options
+    """Check the files, and log everything that was assumed or taken from a file's name."""
+    options = options_of(capture)
     for track in {track.name: track for track in tracks}.values():
         _check_integrity(track, options.check_hash)
         for warning in track.warnings:
@@ -173,13 +189,19 @@ def _report_assumptions(capture: Capture, tracks: list[Track], note: str | None)
             capture.name,
             (capture.center_frequency or 0) / 1e6,
         )
-    counts = {sum(segment.count for segment in track.segments) for track in capture._tracks}
+    counts = {sum(segment.count for segment in track.segments) for track in tracks_of(capture)}
     if counts != {capture.length} and not options.skip:
-        log.warning("%s: the antennas' files differ in length; reading what all hold", capture.name)
+        log.warning(
+            "%s: the antennas' files differ in length, so only their common part is read",
+            capture.name,
+        )
 
 
 def open_with_options(options: CaptureOptions, quiet: bool = False) -> Capture:
-    """`quiet` is for another look at files that were opened before."""
+    """Open and check a recording. A pipe is first copied to a temporary file.
+
+    `quiet` leaves out the log messages and the hash check, for files that were opened before.
+    """
     name, stored = shown(options.paths[0]), []
     for path in options.paths:
         with reading(shown(path)):
@@ -194,7 +216,7 @@ def open_with_options(options: CaptureOptions, quiet: bool = False) -> Capture:
         antennas = sum(track.antennas for track in tracks)
         require_within("the number of antennas", antennas, 1, MAX_ANTENNAS)
         length = sum(stop - start for start, stop, _ in common_ranges(tracks))
-        require(length, "holds no whole sample")
+        require(length, "does not contain one complete sample")
     capture = Capture(name, antennas, length, rate, tracks, options)
     if not quiet:
         _report_assumptions(capture, stored, note)
@@ -202,7 +224,10 @@ def open_with_options(options: CaptureOptions, quiet: bool = False) -> Capture:
 
 
 def _open_pipe(options: CaptureOptions) -> Pipe | None:
-    """Plain raw samples can be decoded as they come. Anything else is stored first."""
+    """Open a pipe of raw interleaved samples, which can be decoded as they arrive.
+
+    Return None for any other input.
+    """
     (path, *others), datatype = options.paths, _datatype(options)
     if others or not _is_pipe(path) or not datatype or options.planar or options.skip:
         return None
@@ -211,7 +236,7 @@ def _open_pipe(options: CaptureOptions) -> Pipe | None:
         if _kind(stream.peek(kinds.HEAD_BYTES)[: kinds.HEAD_BYTES], options):
             return None
         rate = _common_value("the sample rate", options.sample_rate, set(), 1)
-        require(options.header >= 0, "a header cannot be negative")
+        require(options.header >= 0, "--header cannot be negative")
         track = plain_track(
             path, datatype, 1 if options.channels is None else options.channels, 0, 0
         )
@@ -233,11 +258,35 @@ def open_capture(
     skip: Sequence[int] = (),
     variable: str | None = None,
 ) -> Capture:
-    """Open SigMF, raw samples, `.npy`, `.mat`, IQ WAV, or "-" for standard input.
+    """Open a recording of IQ samples, without reading the samples into memory.
 
-    `format`, `channels`, `header` bytes and `planar` antennas describe a raw file. A rate or a
-    frequency overrides the file's. Several files are antennas, or else `parts` in time. `skip`
-    drops so many first samples of each antenna, and `variable` names a `.mat` file's samples.
+    The recording may be SigMF, raw samples, `.npy`, `.mat` or IQ WAV.
+
+    Parameters:
+        paths: A file, several files, or "-" for standard input. Several files are read as
+            antennas, unless `parts` is True.
+        format: The sample type of a raw file: "cf32", "cs16", "cs8", "cu8" or a SigMF type.
+        sample_rate: The sample rate in Hz. It overrides the rate that the file states.
+        channels: The number of antennas in a raw file.
+        center_frequency: The centre frequency in Hz. It overrides the one that the file states.
+        check_hash: Whether to refuse a SigMF file that does not match its SHA-512 hash.
+        header: The number of bytes before the first sample of a raw file.
+        planar: True if a raw file stores its antennas one after another, not interleaved.
+        parts: True if the files are consecutive parts of one recording.
+        skip: For each antenna, the number of samples to drop at the start.
+        variable: The name of the variable that holds the samples in a `.mat` file.
+
+    Returns:
+        A `Capture`, which `replay`, `inspect` and `convert` accept.
+
+    Raises:
+        InputError: If a file cannot be read, or the files do not agree.
+
+    Example:
+        >>> import qotac_phy
+        >>> capture = qotac_phy.open_capture("captures/two-devices/simulated")
+        >>> capture.datatype
+        'cf32_le'
     """
     names = [Path(path) for path in ([paths] if isinstance(paths, str | PathLike) else paths)]
     require_within("the number of files", len(names), 1, MAX_PARTS if parts else MAX_ANTENNAS)

@@ -1,4 +1,4 @@
-"""Recordings that are plain arrays: raw samples, `.npy` and `.mat`."""
+"""Find the samples in recordings that are plain arrays: raw files, `.npy` and `.mat`."""
 
 import math
 from dataclasses import replace
@@ -34,12 +34,15 @@ _COPIES: WeakValueDictionary[object, Track] = WeakValueDictionary()
 def raw_tracks(
     path: Path, datatype: str | None, channels: int | None, header: int, planar: bool
 ) -> list[Track]:
-    """Samples after `header` bytes. The name tells what the caller does not."""
+    """Return the tracks of a raw file whose samples begin after `header` bytes.
+
+    A sample type or a number of channels that is None is taken from the file's name.
+    """
     named, size = read_name(path.stem), path.stat().st_size - header
     require(header >= 0 and size > 0, f"a header of {header} bytes leaves no samples")
     datatype = datatype or RAW_FORMATS.get("cf32" if named.floats else path.suffix[1:].lower())
     require(
-        datatype, "its name does not tell the sample type; give --format cf32, cs16, cs8 or cu8"
+        datatype, "its name does not show the sample type; give --format cf32, cs16, cs8 or cu8"
     )
     channels = named.channels if channels is None else channels
     track = plain_track(path, str(datatype), channels, header, size, named.frequency)
@@ -56,7 +59,10 @@ def raw_tracks(
 
 
 def npy_tracks(path: Path) -> list[Track]:
-    """Complex samples, or real ones with I and Q on the last axis. The longer axis is time."""
+    """Return the tracks of a `.npy` file.
+
+    The array is complex, or real with I and Q on its last axis. The longer axis is time.
+    """
     array = map_npy(path)
     dtype, shape, offset = array.dtype, array.shape, array.offset  # type: ignore[attr-defined]
     if dtype.kind == "c":
@@ -82,7 +88,7 @@ def npy_tracks(path: Path) -> list[Track]:
 
 
 def _samples_in(found: dict[str, Variable], name: str | None) -> list[Variable]:
-    """One complex array, or I and Q."""
+    """Return the variable that holds the complex samples, or the two variables I and Q."""
     long = [key for key, variable in found.items() if max(variable.shape) > MAX_ANTENNAS]
     i_and_q = sorted((key for key in long if key.lower() in ("i", "q")), key=str.lower)
     chosen = [name] if name else [key for key in long if found[key].is_complex]
@@ -96,6 +102,7 @@ def _samples_in(found: dict[str, Variable], name: str | None) -> list[Variable]:
 
 
 def _scalar(found: dict[str, Variable], names: tuple[str, ...]) -> float | None:
+    """Return the value of a positive scalar variable with one of these names, or None."""
     for name, variable in found.items():
         if name.lower().replace("_", "") in names and variable.size == 1:
             value = float(variable.read().real.item())
@@ -104,7 +111,10 @@ def _scalar(found: dict[str, Variable], names: tuple[str, ...]) -> float | None:
 
 
 def mat_track(path: Path, name: str | None) -> Track:
-    """A file that is opened again while its track is in use, as by `inspect`, is copied once."""
+    """Return the track of a `.mat` file. `name` selects the variable that holds the samples.
+
+    `inspect` opens one file many times, so the copy of its samples is cached while it is in use.
+    """
     state = path.stat()
     key = path, name, state.st_ino, state.st_size, state.st_mtime_ns
     if (track := _COPIES.get(key)) is None:
@@ -113,7 +123,10 @@ def mat_track(path: Path, name: str | None) -> Track:
 
 
 def _copy_samples(path: Path, name: str | None) -> Track:
-    """MATLAB compresses its arrays, so the samples are copied out. The longer axis is time."""
+    """Copy the samples to a temporary raw file. The longer axis is time.
+
+    MATLAB compresses its arrays, so they cannot be read in place.
+    """
     copy = Scratch()
     with variables(path) as found, copy.path.open("wb") as stream:
         parts = _samples_in(found, name)

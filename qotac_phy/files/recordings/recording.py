@@ -1,4 +1,7 @@
-"""Write SigMF recordings: `cf32_le`, one channel per antenna, with the profile inside."""
+"""Write SigMF recordings.
+
+The sample type is `cf32_le`, each antenna is one channel, and the metadata hold the profile.
+"""
 
 import hashlib
 import json
@@ -19,12 +22,15 @@ from .sigmf_tracks import DATA, MAX_METADATA_BYTES, META
 
 _EXTENSION = {"name": "qotac", "version": "1.0.0", "optional": True}
 
-#: How the description of a transmit file ends.
+#: The description of a transmit file ends with these words. Released files hold them too.
 NO_CHANNEL = "it has passed no channel"
 
 
 def recording_paths(path: StrPath | None) -> tuple[Path, ...]:
-    """The metadata's and the data's names, from either or from the stem. None gives none."""
+    """Return the paths of the metadata file and the data file.
+
+    `path` may be either of them, or their common stem. None gives an empty tuple.
+    """
     if path is None:
         return ()
     stem = str(path).removesuffix(META).removesuffix(DATA).removesuffix(".sigmf")
@@ -32,7 +38,7 @@ def recording_paths(path: StrPath | None) -> tuple[Path, ...]:
 
 
 class Recording:
-    """Samples go to disk as they come. A jump in position starts a new capture segment."""
+    """A SigMF recording that is being written. Its samples go to disk as they arrive."""
 
     def __init__(
         self, data: IO[bytes], sample_rate: float, profile: Profile | None, description: str | None
@@ -53,10 +59,11 @@ class Recording:
         self._captures: list[dict[str, Any]] = []
         self._annotations: list[dict[str, Any]] = []
         self._expected: tuple[int, float | None] | None = None
-        #: Samples per antenna so far.
+        #: The number of samples of each antenna that were written so far.
         self.length = 0
 
     def write(self, block: Block, frequency: float | None) -> None:
+        """Append a block. A jump in position or frequency starts a new SigMF capture segment."""
         if (block.position, frequency) != self._expected:
             capture = {"core:sample_start": self.length, "core:global_index": block.position}
             tuning = {} if frequency is None else {"core:frequency": frequency}
@@ -70,7 +77,7 @@ class Recording:
         self._expected = block.end, frequency
 
     def annotate(self, position: int, count: int, label: str, comment: str = "") -> None:
-        """Mark samples that are already written, by their position in the stream."""
+        """Annotate `count` samples that are already written, from `position` in the stream on."""
         earlier = (c for c in reversed(self._captures) if c["core:global_index"] <= position)
         capture = next(earlier, self._captures[0])
         start = capture["core:sample_start"] + max(position - capture["core:global_index"], 0)
@@ -82,7 +89,7 @@ class Recording:
         )
 
     def write_metadata(self, path: Path, whole: bool) -> None:
-        """The hash goes in once the recording is `whole`."""
+        """Write the metadata file. `whole` adds the hash, and means that no more samples follow."""
         import sigmf  # slow to import
 
         self._data.flush()
@@ -104,7 +111,7 @@ class Recording:
 def new_recording(
     path: StrPath, sample_rate: float, profile: Profile | None, description: str | None
 ) -> Iterator[Recording]:
-    """A recording that appears, in place of any older one, only if the block succeeds."""
+    """Write a recording. It replaces any older one only if the `with` block succeeds."""
     meta, data = recording_paths(path)
     with replacing(meta) as new_meta, replacing(data) as new_data, new_data.open("wb") as stream:
         recording = Recording(stream, sample_rate, profile, description)
@@ -114,7 +121,10 @@ def new_recording(
 
 @contextmanager
 def live_recording(path: StrPath, profile: Profile, antennas: int) -> Iterator[Recording]:
-    """A recording that stays valid however the run ends, and is removed if it stays empty."""
+    """Write a recording of a live run, which stays valid even if the run fails.
+
+    The files are removed if no sample was written.
+    """
     meta, data = recording_paths(path)
     with data.open("xb") as stream:
         recording = Recording(stream, profile.sample_rate, profile, None)

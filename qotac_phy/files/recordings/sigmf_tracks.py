@@ -1,7 +1,7 @@
-"""SigMF recordings, collections and archives.
+"""Find the samples in SigMF recordings, collections and archives.
 
-The samples are located here and not by the `sigmf` library, whose reader takes header bytes
-for samples and refuses a file that was cut short.
+This module does not use the reader of the `sigmf` library, because that reader treats header bytes
+as samples, and refuses a truncated file.
 """
 
 import hashlib
@@ -31,6 +31,8 @@ _Hertz = Annotated[float, msgspec.Meta(ge=-1e13, le=1e13)]
 
 
 class _GlobalObject(msgspec.Struct, rename=lambda name: f"core:{name}"):
+    """The fields that are needed from the `global` object of the metadata."""
+
     datatype: str
     sample_rate: _Hertz | None = None
     num_channels: int = 1
@@ -42,6 +44,8 @@ class _GlobalObject(msgspec.Struct, rename=lambda name: f"core:{name}"):
 
 
 class _CaptureSegment(msgspec.Struct, rename=lambda name: f"core:{name}"):
+    """One entry in the `captures` list of the metadata."""
+
     sample_start: _Count = 0
     header_bytes: _Count = 0
     global_index: _Count | None = None
@@ -50,11 +54,14 @@ class _CaptureSegment(msgspec.Struct, rename=lambda name: f"core:{name}"):
 
 @dataclass
 class _CollectionEntry:
+    """One entry in the `core:streams` list of a collection, which names a recording."""
+
     name: str
     hash: str | None = None
 
 
 def _convert(value: object, kind: type[T], what: str) -> T:
+    """Convert a JSON value to the type `kind`. An error message begins with `what`."""
     try:
         return msgspec.convert(value, kind, strict=False)
     except (msgspec.ValidationError, OverflowError) as error:
@@ -62,6 +69,7 @@ def _convert(value: object, kind: type[T], what: str) -> T:
 
 
 def _document(store: Store, name: str) -> dict[str, Any]:
+    """Read a JSON file from a folder or an archive."""
     require(store.size(name) is not None, f"{posixpath.basename(name)} is missing")
     with store.open(name) as stream:
         text = read_text(stream, MAX_METADATA_BYTES)
@@ -74,7 +82,10 @@ def _document(store: Store, name: str) -> dict[str, Any]:
 def _segments(
     info: _GlobalObject, captures: list[_CaptureSegment], size: int, step: int
 ) -> tuple[list[Segment], bool]:
-    """The captures' byte ranges, and whether the data end before they should."""
+    """Return the segments of a data file, and whether the file is truncated.
+
+    `size` is the file's size in bytes, and `step` is the size of one sample of all channels.
+    """
     starts = [capture.sample_start for capture in captures]
     require(starts == sorted(starts), "the captures are not in the order of core:sample_start")
     starts = [start - (info.offset if starts[0] >= info.offset else 0) for start in starts]
@@ -107,7 +118,7 @@ def _segments(
 
 
 def _origin(info: _GlobalObject, first: _CaptureSegment) -> int:
-    """The recorder's count of the data file's first sample."""
+    """Return the index of the data file's first sample in the recorder's stream."""
     if first.global_index is None:
         return info.offset
     skipped = first.sample_start - (info.offset if first.sample_start >= info.offset else 0)
@@ -115,6 +126,7 @@ def _origin(info: _GlobalObject, first: _CaptureSegment) -> int:
 
 
 def _recording(store: Store, stem: str) -> Track:
+    """Return the track of one pair of metadata and data files."""
     document = _document(store, stem + META)
     info = _convert(document.get("global"), _GlobalObject, "global")
     captures = _convert(document.get("captures", []), list[_CaptureSegment], "captures") or [
@@ -147,6 +159,7 @@ def _recording(store: Store, stem: str) -> Track:
 
 
 def _collection(store: Store, name: str, check_hash: bool) -> list[Track]:
+    """Return one track for each recording in a collection."""
     table = _convert(_document(store, name).get("collection"), dict[str, Any], "collection")
     entries = _convert(table.get("core:streams"), list[Any], "core:streams")
     require_within("the number of streams", len(entries), 1, MAX_ANTENNAS)
@@ -170,6 +183,7 @@ def _collection(store: Store, name: str, check_hash: bool) -> list[Track]:
 
 
 def _archive(path: Path, check_hash: bool) -> list[Track]:
+    """Return one track for each recording in an archive."""
     require(path.stat().st_size, "is empty")
     archive = Archive(path)
     names = sorted(archive.sizes)
@@ -182,7 +196,10 @@ def _archive(path: Path, check_hash: bool) -> list[Track]:
 
 
 def sigmf_tracks(path: Path, check_hash: bool) -> list[Track] | None:
-    """The tracks behind any of a recording's names or its bare stem; None if it is not SigMF."""
+    """Return the tracks of a SigMF recording, or None if `path` is not SigMF.
+
+    `path` may name the metadata, the data, a collection or an archive, with or without the suffix.
+    """
     if not path.is_file():
         named = (
             path.parent / (path.name + suffix) for suffix in (META, COLLECTION, *ARCHIVES, DATA)

@@ -1,4 +1,4 @@
-"""Named files in a folder or in an archive, read in place and never unpacked."""
+"""Read files by name from a folder or from an archive. Archives are not unpacked to disk."""
 
 import lzma
 import tarfile
@@ -25,17 +25,21 @@ _DAMAGE = (
 
 
 class Store(Protocol):
+    """A place that holds named files."""
+
     def size(self, name: str) -> int | None:
-        """None where there is no such file."""
+        """Return the file's size in bytes, or None if there is no such file."""
 
     def path(self, name: str) -> Path:
-        """The file on disk that holds it."""
+        """Return the path on disk that holds the file, which may be that of an archive."""
 
     @contextmanager
     def open(self, name: str) -> Iterator[IO[bytes]]: ...
 
 
 class Folder:
+    """The files in one folder on disk."""
+
     def __init__(self, folder: Path) -> None:
         self._folder = folder
 
@@ -53,14 +57,17 @@ class Folder:
 
 @contextmanager
 def _unpacking() -> Iterator[None]:
+    """Turn the errors of a damaged archive into an `InputError`."""
     try:
         yield
     except _DAMAGE as error:
-        raise InputError(f"not a whole archive: {str(error).splitlines()[:1]!s:.80}") from None
+        raise InputError(
+            f"is a damaged or incomplete archive: {str(error).splitlines()[:1]!s:.80}"
+        ) from None
 
 
 class Archive:
-    """A tar file, plain or compressed, or a zip file."""
+    """The files in a zip file, or in a plain or compressed tar file."""
 
     def __init__(self, path: Path) -> None:
         self._path, self._zipped = path, path.suffix.lower() == ".zip"
@@ -68,7 +75,7 @@ class Archive:
         with _unpacking():
             for count, (name, size) in enumerate(self._members()):
                 require(count < MAX_ARCHIVE_MEMBERS, f"has over {MAX_ARCHIVE_MEMBERS} members")
-                if size is not None and not Path(name).name.startswith("._"):  # macOS's side files
+                if size is not None and not Path(name).name.startswith("._"):  # added by macOS
                     self.sizes[name] = size
 
     def _members(self) -> Iterator[tuple[str, int | None]]:

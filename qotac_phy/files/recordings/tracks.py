@@ -1,4 +1,8 @@
-"""Where a recording's samples lie in its bytes, whatever the container, and how to read them."""
+"""Tracks, which say where the samples are in a file and how to read them.
+
+A track is a sequence of bytes with the samples of one antenna, or of several interleaved antennas.
+Every file format is reduced to tracks, so the rest of the package need not know the formats.
+"""
 
 import hashlib
 import re
@@ -20,7 +24,10 @@ Opener = Callable[[], AbstractContextManager[IO[bytes]]]
 
 @dataclass(frozen=True)
 class SampleType:
-    """A complex sample type, by its SigMF name. WAV adds 24 bits."""
+    """A complex sample type with its SigMF name. 24-bit integers, as in WAV files, are added.
+
+    `kind` is "f", "i" or "u", `bits` is the size of I or of Q, and `order` is "<" or ">".
+    """
 
     name: str
     kind: str
@@ -34,15 +41,16 @@ class SampleType:
             raise InputError(f"{name!r:.40} is not a sample type such as cf32_le, ci16_le or cu8")
         require(found[1] == "c", f"{name} holds real samples, and the receiver needs I and Q")
         kind, bits = found[2][0], int(found[2][1:])
-        require(found[3] or bits == 8, f"{name} does not say its byte order: _le or _be")
+        require(found[3] or bits == 8, f"{name} does not state its byte order; add _le or _be")
         return cls(str(name), kind, bits, ">" if found[3] == "_be" else "<")
 
     @property
     def size(self) -> int:
+        """The size of one complex sample in bytes."""
         return self.bits // 4
 
     def decode(self, data: bytes) -> Complex:
-        """`complex64` samples, with an integer type's full scale at 1."""
+        """Convert bytes to `complex64` samples. The full scale of an integer type becomes 1."""
         bits = self.bits
         if bits == 24:
             triples = np.frombuffer(data, np.uint8).reshape(-1, 3)
@@ -56,18 +64,18 @@ class SampleType:
 
 @dataclass(frozen=True)
 class Segment:
-    """An unbroken stretch of samples."""
+    """A sequence of consecutive samples, without any gap."""
 
     byte_offset: int
     count: int
-    #: In the recorder's stream, which counts lost samples too.
+    #: The index of the first sample in the recorder's stream, which also counts lost samples.
     position: int
     frequency: float | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
 class Track:
-    """One run of bytes with the samples of one or more interleaved antennas."""
+    """The location and format of the samples of one antenna, or of several interleaved ones."""
 
     name: str
     open: Opener
@@ -77,16 +85,16 @@ class Track:
     channels: int
     segments: tuple[Segment, ...]
     sample_rate: float | None = None
-    #: Whether the data end in mid-sample, or before their header says.
+    #: True if the data end in the middle of a sample, or earlier than the header states.
     truncated: bool = False
     sha512: str | None = None
     #: SigMF's `global` object, where there is one.
     metadata: dict[str, Any] = field(default_factory=dict)
-    #: Where its position 0 lies in the recorder's stream, if that is stated.
+    #: The index of the track's position 0 in the recorder's stream, if the file states it.
     origin: int | None = None
-    #: The channels that count, if not all.
+    #: The channels that are read. None means all of them.
     selected: range | None = None
-    #: Which of "sample_rate" and "frequency" only the file's name tells.
+    #: Holds "sample_rate" or "frequency" if that value was taken from the file's name.
     from_name: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
 
@@ -99,7 +107,7 @@ class Track:
         return self.segments[-1].position + self.segments[-1].count
 
     def read(self, stream: IO[bytes], segment: Segment, first: int, count: int) -> Complex:
-        """`[channel, count]` from a segment's sample `first` on."""
+        """Read `count` samples from the segment's sample `first` on, as `[antenna, time]`."""
         step = self.channels * self.sample_type.size
         stream.seek(segment.byte_offset + first * step)
         data = stream.read(count * step)
@@ -117,7 +125,7 @@ class Track:
 def plain_track(
     path: Path, datatype: str, channels: int, offset: int, size: int, frequency: float | None = None
 ) -> Track:
-    """One run of interleaved samples in a file."""
+    """Return a track for `size` bytes of interleaved samples that begin at the byte `offset`."""
     require_within("the number of channels", channels, 1, MAX_ANTENNAS)
     sample_type = SampleType.parse(datatype)
     count, rest = divmod(size, channels * sample_type.size)
@@ -133,7 +141,10 @@ def plain_track(
 
 
 def common_ranges(tracks: list[Track]) -> Iterator[tuple[int, int, list[Segment]]]:
-    """(start, stop, each track's segment) for the positions that every track holds."""
+    """Yield the ranges of positions for which every track has samples.
+
+    Each item is the start, the stop, and the segment of each track that holds the range.
+    """
     at = [0] * len(tracks)
     while all(i < len(track.segments) for i, track in zip(at, tracks, strict=True)):
         segments = [track.segments[i] for i, track in zip(at, tracks, strict=True)]

@@ -1,4 +1,4 @@
-"""IQ WAV: I and Q in each pair of channels."""
+"""Find the samples in an IQ WAV file, where each pair of channels is I and Q of one antenna."""
 
 import re
 import struct
@@ -23,7 +23,11 @@ _MAX_CHUNKS, _MAX_CHUNK_BYTES = 100, 2**16
 
 
 def _chunks(stream: IO[bytes], start: int) -> tuple[dict[bytes, bytes], int, int | None]:
-    """The chunks up to the samples, where they end, and the samples' stated length if met."""
+    """Read the RIFF chunks from the byte `start` on, and stop at the `data` chunk.
+
+    Return the chunks by name, the offset at which reading stopped, and the stated length of the
+    `data` chunk, which is None if there is no such chunk.
+    """
     found: dict[bytes, bytes] = {}
     for _ in range(_MAX_CHUNKS):
         stream.seek(start)
@@ -39,7 +43,11 @@ def _chunks(stream: IO[bytes], start: int) -> tuple[dict[bytes, bytes], int, int
 
 
 def _tuning(auxi: bytes) -> float | None:
-    """SDR Console writes XML. The others write two times of 16 bytes, and then the tuning."""
+    """Return the centre frequency in Hz from an `auxi` chunk, or None.
+
+    SDR Console writes XML there. Other programs write two times of 16 bytes each, and then the
+    frequency as a 32-bit integer.
+    """
     text = auxi.replace(b"\0", b"")
     if b"<?xml" in text[:10] or b"<SDR" in text:
         stated = re.search(rb'RadioCenterFreq="(\d{1,13})"', text)
@@ -48,7 +56,11 @@ def _tuning(auxi: bytes) -> float | None:
 
 
 def wav_track(path: Path, datatype: str | None) -> Track:
-    """A recorder that was killed, or went past 4 GiB, leaves the length wrong."""
+    """Return the track of a WAV file. `datatype` overrides the sample type in its header.
+
+    The length in the header is wrong if the recorder was killed, or wrote more than 4 GiB. In that
+    case all the bytes up to the end of the file are read as samples.
+    """
     size, warnings = path.stat().st_size, []
     with path.open("rb") as stream:
         head = stream.read(12)
@@ -79,7 +91,7 @@ def wav_track(path: Path, datatype: str | None) -> Track:
         f"has {wav_channels} channel(s), but I and Q need two for each antenna",
     )
     stated, named = _tuning(chunks.get(b"auxi", b"")), read_name(path.stem).frequency
-    # The chunk's 32 bits wrap at 4.3 GHz.
+    # The frequency in the chunk has 32 bits, so it overflows above 4.29 GHz.
     from_name = named is not None and (stated is None or named >= 2**32)
     track = plain_track(
         path,
