@@ -12,7 +12,7 @@ from dataclasses import replace
 
 from threadpoolctl import threadpool_limits
 
-from qotac_phy.emulation.run import run_command
+from qotac_phy.emulation.launch import run_command
 from qotac_phy.emulation.virtual import READY_PROFILE, VirtualBench
 from qotac_phy.schemes import layout_of
 
@@ -32,7 +32,7 @@ def run(devices: int, spreading: int, duty: float, seconds: float) -> str:
     with VirtualBench("pluto", profile=profile, real_time=True) as virtual:
         virtual.bench = replace(virtual.bench, duty=duty)
         summary = json.loads(run_command(virtual, [f"--bursts={bursts}", "--json"]).stdout)
-        air_s = virtual.air.now
+        air_s = virtual.medium.now
     cores = (_processor_s() - start_used) / (time.monotonic() - start)
     relocks = sum(device["locks"] - 1 for device in summary["devices"])
     return (

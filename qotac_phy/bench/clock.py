@@ -5,11 +5,11 @@ from ..radio.base import NO_PULSE, UNTIMED, Source
 from ..results import Burst
 from ..schemes import layout_of
 from .config import Bench
-from .device_state import Member
+from .controller import DeviceController
 
 _SECOND_NS = 10**9
-# Of the carrier spacing: far more than a probe's error, and less than one ppm.
-_OTHER_CRYSTAL = 0.25
+# Of the carrier spacing: far more than a sounding's error, and less than one ppm.
+_MAX_CFO_SPACINGS = 0.25
 
 
 class SharedClock:
@@ -19,7 +19,7 @@ class SharedClock:
         self._is_set = not self._pulsed
         self._old_origin_ns: int | None = None
         self._latched_in: dict[int, int] = {}
-        # Of each device's last probe: how late it came, in samples, and its carrier in Hz.
+        # Of each device's last sounding: how late it came, in samples, and its carrier in Hz.
         self._arrivals: dict[int, tuple[float, float]] = {}
 
     def time_ns(self, position: int) -> int:
@@ -39,27 +39,32 @@ class SharedClock:
                 raise RadioError(f"{self._bench.access_point.radio}: {NO_PULSE}")
         return self._is_set
 
-    def arm(self, member: Member, now: int) -> None:
+    def arm(self, controller: DeviceController, now: int) -> None:
         """Give a device the access point's time, at a pulse that is still well ahead."""
-        if not self._pulsed or member.device in self._latched_in:
-            if self._latched_in.pop(member.device, member.epoch) == member.epoch:
-                member.arm()
+        if not self._pulsed or controller.device in self._latched_in:
+            if self._latched_in.pop(controller.device, controller.epoch) == controller.epoch:
+                controller.arm()
             return
         second, fraction_ns = divmod(self.time_ns(now), _SECOND_NS)
         if fraction_ns < _SECOND_NS // 2:
-            member.request.latch_ns = (second + 1) * _SECOND_NS
-            member.due = now + (1.01 - fraction_ns / _SECOND_NS) * self._rate
-            self._latched_in[member.device] = member.epoch
+            controller.request.latch_ns = (second + 1) * _SECOND_NS
+            controller.due = now + (1.01 - fraction_ns / _SECOND_NS) * self._rate
+            self._latched_in[controller.device] = controller.epoch
 
-    def objection(self, device: int, probe: Burst, target: int, locked: list[int]) -> str | None:
-        """Why a device whose probe was aimed at `target` cannot send with the locked ones."""
-        seen, layout = probe.measurement, layout_of(self._bench.profile)
+    def misalignment(
+        self, device: int, sounding: Burst, target: int, locked: list[int]
+    ) -> str | None:
+        """Why a device whose sounding was aimed at `target` cannot send with the locked ones."""
+        seen, layout = sounding.measurement, layout_of(self._bench.profile)
         assert seen is not None
-        late = probe.position + seen.delay_samples[device] - target
-        self._arrivals[device] = late, carrier_hz = late, probe.offset_hz + seen.offset_hz[device]
+        late = sounding.position + seen.delay_samples[device] - target
+        self._arrivals[device] = late, carrier_hz = (
+            late,
+            sounding.offset_hz + seen.offset_hz[device],
+        )
         for other in locked:
             apart, off_hz = late - self._arrivals[other][0], carrier_hz - self._arrivals[other][1]
-            if abs(off_hz) > _OTHER_CRYSTAL * self._rate / layout.fft_size:
+            if abs(off_hz) > _MAX_CFO_SPACINGS * self._rate / layout.fft_size:
                 return (
                     f"device {device} is {abs(off_hz):.0f} Hz off device {other}; give all radios "
                     f"one reference as clock_source, or {UNTIMED}"

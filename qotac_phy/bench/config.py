@@ -85,17 +85,19 @@ class Bench:
         )
 
     @property
-    def _all_local(self) -> bool:
-        return all(device.radio != REMOTE for device in self.devices)
-
-    @property
-    def _reading(self) -> Reading:
-        return Reading(**{field.name: getattr(self, field.name) for field in fields(Reading)})
-
-    @property
     def inputs(self) -> list[str]:
         """The files that a run reads."""
         return [name for name in (self.key_file, *(d.values for d in self.devices)) if name]
+
+
+def all_devices_local(bench: Bench) -> bool:
+    """Return True if no device of the bench is on another host."""
+    return all(device.radio != REMOTE for device in bench.devices)
+
+
+def reading_options(bench: Bench) -> Reading:
+    """Return the bench's settings that say how the devices' files are read."""
+    return Reading(**{field.name: getattr(bench, field.name) for field in fields(Reading)})
 
 
 def profile_path(bench_path: StrPath) -> Path:

@@ -13,8 +13,8 @@ from ..files.readings.load import load_readings, read_together
 from ..frame.codec import codec_of
 from ..metrics.synthetic import draw_readings
 from ..results import Burst
-from .config import REMOTE, Bench
-from .device_state import Member
+from .config import REMOTE, Bench, all_devices_local, reading_options
+from .controller import DeviceController
 from .messages import Request
 from .node import Node
 from .remote import Listener
@@ -42,13 +42,16 @@ def local_readings(
     bench: Bench, f: ArrayLike | None, g: ArrayLike | None
 ) -> tuple[list[Real | None], NDArray[Any] | None]:
     """Each device's, where this host has them, and the rows' times."""
-    profile, options, time = bench.profile, bench._reading, None
+    profile, options, time = bench.profile, reading_options(bench), None
     paths = [device.values for device in bench.devices if device.values]
     if f is None and len(paths) == profile.devices:
         together = read_together(paths, profile, options)
         f, g, time = together.f, together.g, together.time
     if f is not None:
-        require(bench._all_local, "readings cannot be handed to a remote device: it reads its own")
+        require(
+            all_devices_local(bench),
+            "readings cannot be handed to a remote device: it reads its own",
+        )
         return list(codec_of(profile).all_readings(f, g)), time
     loaded = [
         load_readings(d.values, profile, **vars(options)) if d.values else None
@@ -59,23 +62,23 @@ def local_readings(
     return loaded, None
 
 
-class Crew:
+class DevicePool:
     def __init__(self, bench: Bench, readings: Sequence[Real | None]) -> None:
         self._bench, self._readings = bench, readings
-        self.members = [Member(bench, k) for k in range(bench.profile.devices)]
+        self.controllers = [DeviceController(bench, k) for k in range(bench.profile.devices)]
         self._nodes: dict[int, Node | NodeProcess] = {}
         self._listener = None
         with ExitStack() as stack:
             for k, device in enumerate(bench.devices):
                 if device.radio != REMOTE:
                     node = stack.enter_context(closing(_local_node(bench, k, self._readings[k])))
-                    self._nodes[k] = self.members[k].link = node
+                    self._nodes[k] = self.controllers[k].connection = node
             # Processes take a while to start, and no radio should be streaming meanwhile.
             for node in self._nodes.values():
                 node.send(Request())
             for node in self._nodes.values():
                 node.receive()
-            if len(self._nodes) < len(self.members):
+            if len(self._nodes) < len(self.controllers):
                 self._listener = stack.enter_context(closing(Listener(bench)))
             self._stack = stack.pop_all()
 
@@ -85,20 +88,20 @@ class Crew:
 
     def exchange(self, now: int) -> None:
         while self._listener is not None and not self._listener.joined.empty():
-            k, link = self._listener.joined.get()
-            self.members[k].link = link
-        for member in self.members:
-            member.ask(now)
-        for member in self.members:
-            member.listen(now)
+            k, connection = self._listener.joined.get()
+            self.controllers[k].connection = connection
+        for controller in self.controllers:
+            controller.send_request(now)
+        for controller in self.controllers:
+            controller.receive_status(now)
         for k, node in self._nodes.items():
             # A failure before the first lock is a mistake to report, not a dropout to ride out.
-            if node.error is not None and not self.members[k].view.locks:
+            if node.error is not None and not self.controllers[k].public_state.locks:
                 raise node.error
 
     def rows(self, bursts: int | None) -> int:
         """How many pairs to send: all that every device has, within the number of bursts."""
-        limits = [m.status.rows for m in self.members if m.status.rows is not None]
+        limits = [c.status.rows for c in self.controllers if c.status.rows is not None]
         if bursts is not None or not limits:
             limits.append((bursts or DEFAULT_BURSTS) * self._bench.profile.rows_per_burst)
         return min(limits)
@@ -108,32 +111,34 @@ class Crew:
         assert burst.number is not None
         readings = draw_readings(self._bench.profile, self._bench.seed, burst.number)
         readings = readings[..., : len(burst.results)]
-        for k, (member, own) in enumerate(zip(self.members, self._readings, strict=True)):
+        for k, (controller, own) in enumerate(zip(self.controllers, self._readings, strict=True)):
             if own is not None:
                 readings[k] = own.take(burst.results.index, axis=1, mode="clip")
-            elif member.status.rows is not None:
+            elif controller.status.rows is not None:
                 return None
         return readings
 
-    def not_locked(self) -> RadioError:
+    def lock_error(self) -> RadioError:
         reasons = {State.ABSENT: "has not joined", State.STARTING: "does not start"}
         listed = "; ".join(
-            f"device {m.device} {reasons.get(m.state, 'is not heard')}"
-            if m.status.state != RadioState.FAILED
-            else f"device {m.device} failed: {m.status.error}"
-            for m in self.members
-            if not m.locked
+            f"device {c.device} {reasons.get(c.state, 'is not heard')}"
+            if c.status.state != RadioState.FAILED
+            else f"device {c.device} failed: {c.status.error}"
+            for c in self.controllers
+            if not c.locked
         )
         return RadioError(
             f"no lock within {self._bench.wait_s:g} s: {listed}. "
             "Check gains and cables with qotac doctor"
         )
 
-    def dismiss(self) -> None:
-        for link in (member.link for member in self.members if member.link):
+    def stop_devices(self) -> None:
+        for connection in (
+            controller.connection for controller in self.controllers if controller.connection
+        ):
             with suppress(RadioError):
-                link.send(Request(end=True))
-                link.receive()
+                connection.send(Request(end=True))
+                connection.receive()
 
     def close(self) -> None:
         self._stack.close()

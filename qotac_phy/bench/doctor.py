@@ -14,7 +14,7 @@ from ..radio.base import NO_PULSE, RadioSettings, Sink, Source, block_samples
 from ..radio.connect import load_driver, open_sink, open_source
 from ..runs.survey import Survey
 from ..settings import require_known, require_within
-from .pace import measure_pace
+from .host_speed import measure_host_speed
 
 _PULSE_WAIT_S = 1.5
 _SLOW = 0.9
@@ -124,12 +124,12 @@ def _transmitter(
 
 
 def _host(profile: Profile, antennas: int, transmitters: int, duty: float | None) -> Check:
-    pace = measure_pace(profile, antennas, transmitters)
+    speed = measure_host_speed(profile, antennas, transmitters)
     text = (
-        f"sustains a duty of about {pace.duty:.2g}: a burst lasts {1e3 * pace.lasts_s:.2g} ms, and "
-        f"takes {1e3 * pace.make_s:.2g} ms to make and {1e3 * pace.decode_s:.2g} ms to decode"
+        f"sustains a duty of about {speed.duty:.2g}: a burst lasts {1e3 * speed.lasts_s:.2g} ms, "
+        f"and takes {1e3 * speed.make_s:.2g} ms to make and {1e3 * speed.decode_s:.2g} ms to decode"
     )
-    if duty is not None and duty > pace.duty:
+    if duty is not None and duty > speed.duty:
         return Check("this host", "note", f"{text}. Lower duty from {duty:g}")
     return Check("this host", "ok", text)
 

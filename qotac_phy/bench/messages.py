@@ -18,7 +18,7 @@ class Order(Struct, frozen=True, kw_only=True):
     """Send one burst."""
 
     number: _Count
-    #: Its pairs; with none, it is a probe.
+    #: Its pairs; with none, it is a sounding.
     count: _Count
     #: Its start, in samples of the device's own stream, or after `time_ns` on a shared clock.
     at: Annotated[float, Meta(ge=-1e15, le=1e15)]
@@ -101,7 +101,7 @@ class Welcome(Struct, frozen=True):
     refusal: _Text = ""
 
 
-class DeviceLink(Protocol):
+class DeviceConnection(Protocol):
     """A device, on this host or another. It answers each request with one status."""
 
     def send(self, request: Request) -> None: ...

@@ -22,7 +22,7 @@ _MAX_ORDERS = 10_000
 _SETTLE_S = 20.0
 
 
-def render(
+def make_burst(
     transmitter: Transmitter, readings: Real | None, seed: int, order: Order, tuned_hz: float = 0
 ) -> Block:
     """An order's burst, for a radio whose oscillator takes `tuned_hz` of the shift upon itself.
@@ -70,7 +70,7 @@ class Node:
         #: Why the radio last failed.
         self.error: Exception | None = None
         # The first burst fills the caches, which takes longer than a radio's queue lasts.
-        render(self._transmitter, readings, 0, Order(number=0, count=1, at=0))
+        make_burst(self._transmitter, readings, 0, Order(number=0, count=1, at=0))
 
     def load(self, readings: Real) -> None:
         """Take these in place of the readings so far."""
@@ -161,7 +161,7 @@ class Node:
             rendered = [burst for burst in rendered if burst.end > start]
             for order in in_time:
                 rendered.append(
-                    render(self._transmitter, self._readings, self._seed, order, tuned_hz)
+                    make_burst(self._transmitter, self._readings, self._seed, order, tuned_hz)
                 )
             block = np.zeros(size, np.complex64)
             for burst in rendered:
@@ -191,7 +191,7 @@ class Node:
                 if stale_pulse_ns is not None and stale_pulse_ns == sink.last_pulse_ns():
                     raise RadioError(f"{self._radio.radio}: {NO_PULSE}")
                 stale_pulse_ns = None
-                burst = render(self._transmitter, self._readings, self._seed, order)
+                burst = make_burst(self._transmitter, self._readings, self._seed, order)
                 lead_ns = round(burst.position * 1e9 / self._profile.sample_rate)
                 sink.write_at(burst.samples, order.time_ns + lead_ns)
 

@@ -58,7 +58,7 @@ class Listener:
         except OSError as error:
             raise InputError(f"cannot listen on {bench.listen}: {error.strerror}") from None
         self._server.settimeout(0.1)
-        self._links: dict[int, RemoteDevice] = {}
+        self._devices: dict[int, RemoteDevice] = {}
         self._lock, self._stop = threading.Lock(), threading.Event()
         self._greetings = threading.Semaphore(_GREETINGS_AT_ONCE)
         #: Devices that have joined, for the bench to take.
@@ -87,7 +87,7 @@ class Listener:
             return f"the bench has no remote device {k}"
         return (
             f"device {k} has joined already"
-            if k in self._links and not self._links[k].closed
+            if k in self._devices and not self._devices[k].closed
             else ""
         )
 
@@ -104,8 +104,8 @@ class Listener:
                 wire.send(Welcome(refusal))
                 if refusal:
                     raise RadioError(refusal)
-                self._links[hello.device] = RemoteDevice(wire)
-                self.joined.put((hello.device, self._links[hello.device]))
+                self._devices[hello.device] = RemoteDevice(wire)
+                self.joined.put((hello.device, self._devices[hello.device]))
         except (RadioError, OSError) as error:
             log.warning("refused a connection from %s: %s", peer, error)
             connection.close()
@@ -116,8 +116,8 @@ class Listener:
         self._stop.set()
         self._thread.join()
         self._server.close()
-        for link in self._links.values():
-            link.close()
+        for device in self._devices.values():
+            device.close()
 
 
 def _connect(address: str, wait_s: float) -> socket.socket:
@@ -147,10 +147,10 @@ def join(
     radio = RadioSettings(radio=radio) if isinstance(radio, str) else radio
     node = Node(profile, device, radio, None if f is None else codec_of(profile).readings(f, g))
     with closing(node):
-        attend(address, profile, device, node, key, wait_s)
+        serve_bench(address, profile, device, node, key, wait_s)
 
 
-def attend(
+def serve_bench(
     address: str,
     profile: Profile,
     device: int,

@@ -14,11 +14,11 @@ log = logging.getLogger(__name__)
 MAX_TRIES = 8
 
 
-class Outbox:
+class RetransmissionQueue:
     """With `resend`, a burst that did not arrive whole goes out again before any new one."""
 
     #: Whether the bench stays up without data, and need not wait for all of its devices.
-    standing = False
+    stays_open = False
     #: Those that send data, if not all.
     devices: set[int] | None = None
 
@@ -76,10 +76,10 @@ class Outbox:
         self._so_far.pop(number, None)
 
 
-class Rounds(Outbox):
+class RoundQueue(RetransmissionQueue):
     """Bursts of one set of rows after another, each under a new number and sent once."""
 
-    standing = True
+    stays_open = True
 
     def __init__(self, profile: Profile) -> None:
         super().__init__(profile, resend=False)
@@ -88,7 +88,7 @@ class Rounds(Outbox):
         self._places: dict[int, int] = {}
         self._arrived: dict[int, Burst] = {}
 
-    def queue(self, places: list[int], devices: set[int]) -> None:
+    def enqueue(self, places: list[int], devices: set[int]) -> None:
         self._queued, self.devices = deque(places), devices
 
     @property

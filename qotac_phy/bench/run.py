@@ -21,9 +21,9 @@ from ..runs.deduplication import Ledger, is_whole
 from ..runs.interrupt import stop_requests
 from ..runs.receive import check_live_outputs
 from ..runs.simulate import warm_up
-from .config import Bench
-from .device_pool import Crew, local_readings
-from .retransmission import Outbox
+from .config import Bench, all_devices_local
+from .device_pool import DevicePool, local_readings
+from .retransmission import RetransmissionQueue
 from .session import Session
 from .states import DeviceState
 
@@ -67,14 +67,14 @@ class BenchRun:
         }
 
 
-def _judge(run: BenchRun, bench: Bench, crew: Crew, burst: Burst) -> None:
+def _judge(run: BenchRun, bench: Bench, pool: DevicePool, burst: Burst) -> None:
     assert burst.measurement is not None
     for device, snr_db in zip(run.devices, burst.measurement.snr_db.tolist(), strict=True):
         device.bursts_heard += not np.isnan(snr_db)
     run.bursts_whole += is_whole(burst)
     run.bursts_flagged += int(burst.results.flagged.any())
     run._predicted += np.array(burst.nmse)
-    readings = None if run._measured is None else crew.known_readings(burst)
+    readings = None if run._measured is None else pool.known_readings(burst)
     if readings is None or run._measured is None:
         run._measured = None
     else:
@@ -86,7 +86,7 @@ def _judge(run: BenchRun, bench: Bench, crew: Crew, burst: Burst) -> None:
 def _precoded_by(bench: Bench, precoder: Choice) -> Bench:
     profile = with_precoder(bench.profile, precoder)
     require(
-        profile == bench.profile or bench._all_local,
+        profile == bench.profile or all_devices_local(bench),
         f'remote devices read their own profiles: set precoding = "{profile.precoding}" in all',
     )
     return replace(bench, profile=profile)
@@ -116,39 +116,41 @@ def run_bench(
     profile, (readings, times) = bench.profile, local_readings(bench, f, g)
     combiner_of(combiner)
     warm_up(profile)
-    ledger, outbox = Ledger(profile, one_run=True), Outbox(profile, bench.resend)
+    ledger, burst_queue = Ledger(profile, one_run=True), RetransmissionQueue(profile, bench.resend)
     with ExitStack() as stack:
-        crew = stack.enter_context(closing(Crew(bench, readings)))
+        pool = stack.enter_context(closing(DevicePool(bench, readings)))
         collector = stack.enter_context(collecting(out, reports, live=True))
-        session = stack.enter_context(Session(bench, crew, outbox, record, combiner, precoder))
+        session = stack.enter_context(Session(bench, pool, burst_queue, record, combiner, precoder))
         stop = stack.enter_context(stop_requests())
-        run = BenchRun(reception=collector.reception, devices=[m.view for m in crew.members])
+        run = BenchRun(
+            reception=collector.reception, devices=[m.public_state for m in pool.controllers]
+        )
 
         def deliver(settled: list[Burst]) -> None:
             for burst in settled:
                 if len(burst.results):
-                    _judge(run, bench, crew, burst)
+                    _judge(run, bench, pool, burst)
             collector.add([with_columns(burst, time=times) for burst in settled])
 
         stack.callback(lambda: deliver(ledger.finish()))
         sending_at = 0, time.monotonic()
         while not stop.is_set() and run._in_flight:
-            outbox.rows = crew.rows(bursts)
+            burst_queue.rows = pool.rows(bursts)
             found = session.step()
-            # Neither probes nor bursts that this bench never ordered are results.
+            # Neither soundings nor bursts that this bench never ordered are results.
             ledger.add(
                 burst
                 for burst in found
-                if burst.withheld or (len(burst.results) and (burst.number or 0) < outbox.sent)
+                if burst.withheld or (len(burst.results) and (burst.number or 0) < burst_queue.sent)
             )
-            deliver(ledger.release_live(session.position, before=outbox.first_open))
-            run.bursts_sent, run.bursts_resent = outbox.sent, outbox.resent
+            deliver(ledger.release_live(session.position, before=burst_queue.first_open))
+            run.bursts_sent, run.bursts_resent = burst_queue.sent, burst_queue.resent
             run.reception.lost_samples = session.source.lost_samples
             if on_update:
                 on_update(run)
-            run._in_flight = not outbox.done
+            run._in_flight = not burst_queue.done
             if session.scheduler.senders:
                 sending_at = session.position, time.monotonic()
             if session.waited_since(*sending_at):
-                raise crew.not_locked()
+                raise pool.lock_error()
     return run

@@ -1,4 +1,4 @@
-"""Decide who sends when: probes in turns to lock, then bursts together."""
+"""Decide who sends when: soundings in turns to lock, then bursts together."""
 
 import logging
 import math
@@ -16,21 +16,21 @@ from ..schemes import layout_of
 from ..transmitter.modulate import Placement
 from .clock import SharedClock
 from .config import Bench
-from .device_state import Member
+from .controller import DeviceController
 from .messages import Order
-from .retransmission import Outbox
+from .retransmission import RetransmissionQueue
 from .states import State
 
 log = logging.getLogger(__name__)
 
-# In buffers: the quiet on either side of a probe whose timing is a guess, the queue that
+# In buffers: the guard on either side of a sounding whose timing is a guess, the queue that
 # `lead_buffers` allows for, and how far past the lead the orders reach.
-_PROBE_QUIET, _USUAL_QUEUE, _ORDERED = 3, 8, 4
-# A radio may hold a probe for longer than anything that it reports would suggest.
-_LATEST_PROBE_S = 10.0
+_SOUNDING_GUARD_BUFFERS, _USUAL_QUEUE_BUFFERS, _ORDER_SPAN_BUFFERS = 3, 8, 4
+# A radio may hold a sounding for longer than anything that it reports would suggest.
+_LATEST_SOUNDING_S = 10.0
 _ORDERS_PER_STEP = 200
 # How often devices without data are heard, so that their crystals are followed.
-_KEEP_UP_S = 0.02
+_IDLE_SOUNDING_S = 0.02
 
 
 @dataclass(frozen=True)
@@ -38,7 +38,7 @@ class _Slot:
     target: int
     deadline: float
     #: Each sender, with its epoch at the time and its order.
-    senders: list[tuple[Member, int, Order]]
+    senders: list[tuple[DeviceController, int, Order]]
     precoding: Precoding | None
 
 
@@ -49,11 +49,11 @@ class Scheduler:
         self,
         bench: Bench,
         source: Source,
-        members: list[Member],
-        outbox: Outbox,
+        controllers: list[DeviceController],
+        burst_queue: RetransmissionQueue,
         precoder: Choice = None,
     ) -> None:
-        self._bench, self._members = bench, members
+        self._bench, self._controllers = bench, controllers
         self._profile, layout = bench.profile, layout_of(bench.profile)
         self._block = block_samples(bench.profile)
         self._period = math.ceil(layout.burst_samples / bench.duty)
@@ -61,20 +61,20 @@ class Scheduler:
         self._feedback = Feedback(bench.profile, precoder) if bench.profile.precoded else None
         self._clock = SharedClock(bench, source) if bench.timing == "timed" else None
         self._slots: dict[int, _Slot] = {}
-        self._overdue_probes: dict[int, _Slot] = {}
-        self._cursor = self._probes = self._together = 0
-        self.outbox = outbox
+        self._overdue_soundings: dict[int, _Slot] = {}
+        self._cursor = self._soundings = self._last_joint_sounding = 0
+        self.burst_queue = burst_queue
         #: Whether all devices have been locked at once. No data go out before.
         self.started = False
 
     @property
-    def senders(self) -> list[Member]:
+    def senders(self) -> list[DeviceController]:
         """The devices that send data now. With `resend`, the others wait for a missing one."""
-        locked = [member for member in self._members if member.locked]
-        everyone = len(locked) == len(self._members)
+        locked = [controller for controller in self._controllers if controller.locked]
+        everyone = len(locked) == len(self._controllers)
         return (
             locked
-            if everyone or self.outbox.standing or (self.started and not self._bench.resend)
+            if everyone or self.burst_queue.stays_open or (self.started and not self._bench.resend)
             else []
         )
 
@@ -82,7 +82,7 @@ class Scheduler:
         if burst.number is None or burst.measurement is None:
             return
         key = burst.number % self._modulus
-        if slot := self._slots.pop(key, None) or self._overdue_probes.pop(key, None):
+        if slot := self._slots.pop(key, None) or self._overdue_soundings.pop(key, None):
             self._settle(slot, burst, now)
             if self._feedback is not None and slot.precoding is not None:
                 self._feedback.observe(slot.precoding, burst.measurement)
@@ -93,113 +93,133 @@ class Scheduler:
             slot = self._slots.pop(key)
             self._settle(slot, None, decoded)
             if not slot.senders[0][2].count:
-                self._overdue_probes[key] = slot
-        oldest = decoded - _LATEST_PROBE_S * self._profile.sample_rate
-        self._overdue_probes = {k: s for k, s in self._overdue_probes.items() if s.target > oldest}
+                self._overdue_soundings[key] = slot
+        oldest = decoded - _LATEST_SOUNDING_S * self._profile.sample_rate
+        self._overdue_soundings = {
+            k: s for k, s in self._overdue_soundings.items() if s.target > oldest
+        }
 
     def _settle(self, slot: _Slot, burst: Burst | None, now: int) -> None:
         seen, first = burst.measurement if burst else None, slot.senders[0][2]
-        for member, epoch, order in slot.senders:
-            if epoch != member.epoch:
+        for controller, epoch, order in slot.senders:
+            if epoch != controller.epoch:
                 continue
-            present = seen is not None and not np.isnan(seen.snr_db[member.device])
-            if burst and present and self._in_step(member, burst, slot):
-                member.heard(order, burst)
+            present = seen is not None and not np.isnan(seen.snr_db[controller.device])
+            if burst and present and self._is_aligned(controller, burst, slot):
+                controller.on_received(order, burst)
             else:
-                member.missed(now)
+                controller.on_missed(now)
         if first.count:
-            self.outbox.settle(first.number, burst)
+            self.burst_queue.settle(first.number, burst)
 
-    def _in_step(self, member: Member, probe: Burst, slot: _Slot) -> bool:
-        if self._clock is None or member.locked:
+    def _is_aligned(self, controller: DeviceController, sounding: Burst, slot: _Slot) -> bool:
+        if self._clock is None or controller.locked:
             return True
-        locked = [other.device for other in self._members if other.locked]
-        if objection := self._clock.objection(member.device, probe, slot.target, locked):
+        locked = [other.device for other in self._controllers if other.locked]
+        if misalignment := self._clock.misalignment(
+            controller.device, sounding, slot.target, locked
+        ):
             if not self.started:
-                raise RadioError(objection)
-            log.warning(objection)
-        return objection is None
+                raise RadioError(misalignment)
+            log.warning(misalignment)
+        return misalignment is None
 
     def plan(self, now: int) -> None:
         """Order the bursts that must be ordered by now."""
-        queued = max(member.tracker.queued for member in self._members)
+        queued = max(controller.tracker.queued for controller in self._controllers)
         horizon = now + self._bench.lead_buffers * self._block
-        horizon += math.ceil(queued) if queued > _USUAL_QUEUE * self._block else 0
+        horizon += math.ceil(queued) if queued > _USUAL_QUEUE_BUFFERS * self._block else 0
         self._cursor = max(self._cursor, horizon)
         if self._clock is not None and not self._clock.is_set(now):
             return
-        retuning = [member for member in self._members if not self._tuned(member, now)]
-        for member in self._members:
-            if self._clock is not None and member.state == State.SEARCHING and now >= member.due:
-                self._clock.arm(member, now)
-            if member.wants_probe(now) and member not in retuning:
-                self._probe(member)
+        retuning = [
+            controller for controller in self._controllers if not self._tuned(controller, now)
+        ]
+        for controller in self._controllers:
+            if (
+                self._clock is not None
+                and controller.state == State.SEARCHING
+                and now >= controller.due
+            ):
+                self._clock.arm(controller, now)
+            if controller.wants_sounding(now) and controller not in retuning:
+                self._sound(controller)
         senders = self.senders
         self.started |= bool(senders)
-        if senders and not any(member in retuning for member in senders):
-            self._order_data(senders, horizon + _ORDERED * self._block)
+        if senders and not any(controller in retuning for controller in senders):
+            self._order_data(senders, horizon + _ORDER_SPAN_BUFFERS * self._block)
 
-    def _tuned(self, member: Member, now: int) -> bool:
+    def _tuned(self, controller: DeviceController, now: int) -> bool:
         """Retune a device that needs it, once none of its bursts is on its way."""
-        if not member.tracker.mistuned(now):
+        if not controller.tracker.mistuned(now):
             return True
-        if any(sender is member for slot in self._slots.values() for sender, *_ in slot.senders):
+        if any(
+            sender is controller for slot in self._slots.values() for sender, *_ in slot.senders
+        ):
             return False
-        member.retune(now)
+        controller.retune(now)
         return True
 
-    def _order_data(self, senders: list[Member], until: int) -> None:
+    def _order_data(self, senders: list[DeviceController], until: int) -> None:
         precoding = self._feedback.current if self._feedback else None
         if precoding is not None and precoding.designed is None:
             if not self._slots:
-                self._order(senders, self._probe_number(), 0, precoding)
+                self._order(senders, self._sounding_number(), 0, precoding)
             return
         for _ in range(_ORDERS_PER_STEP):
-            asked = self.outbox.devices
-            own = [member for member in senders if asked is None or member.device in asked]
-            idle = self.outbox.empty or not own
+            asked = self.burst_queue.devices
+            own = [
+                controller for controller in senders if asked is None or controller.device in asked
+            ]
+            idle = self.burst_queue.empty or not own
             if self._cursor >= until:
                 return
             overdue = (
-                self._cursor - self._together
-                >= _KEEP_UP_S * self._profile.sample_rate + self._period
+                self._cursor - self._last_joint_sounding
+                >= _IDLE_SOUNDING_S * self._profile.sample_rate + self._period
             )
-            if self.outbox.standing and overdue and (idle or len(own) < len(senders)):
-                self._together = self._cursor
-                self._order(senders, self._probe_number(), 0, precoding)
+            if self.burst_queue.stays_open and overdue and (idle or len(own) < len(senders)):
+                self._last_joint_sounding = self._cursor
+                self._order(senders, self._sounding_number(), 0, precoding)
             elif idle:
                 return
             else:
-                number, count, first = self.outbox.take()
+                number, count, first = self.burst_queue.take()
                 self._order(own, number, count, precoding, first=first)
 
-    def _probe_number(self) -> int:
+    def _sounding_number(self) -> int:
         """Half the number range away from the data's."""
-        self._probes += 1
-        return (self.outbox.sent + self._modulus // 2 + self._probes % 1000) % self._modulus
+        self._soundings += 1
+        return (self.burst_queue.sent + self._modulus // 2 + self._soundings % 1000) % self._modulus
 
-    def _probe(self, member: Member) -> None:
-        """Bursts that are not yet in step cannot be told apart, so each device probes alone."""
-        guessed = self._clock is None and not member.tracker.has_heard
-        member.probing()
-        self._order([member], self._probe_number(), 0, None, guessed * _PROBE_QUIET * self._block)
+    def _sound(self, controller: DeviceController) -> None:
+        """Bursts that are not yet in step cannot be told apart, so each device soundings alone."""
+        guessed = self._clock is None and not controller.tracker.has_measurement
+        controller.await_sounding()
+        self._order(
+            [controller],
+            self._sounding_number(),
+            0,
+            None,
+            guessed * _SOUNDING_GUARD_BUFFERS * self._block,
+        )
 
     def _order(
         self,
-        senders: list[Member],
+        senders: list[DeviceController],
         number: int,
         count: int,
         precoding: Precoding | None,
-        quiet: int = 0,
+        guard: int = 0,
         first: int | None = None,
     ) -> None:
-        target, orders = self._cursor + quiet, []
-        for member in senders:
-            k = member.device
+        target, orders = self._cursor + guard, []
+        for controller in senders:
+            k = controller.device
             weight = complex(precoding.weights[k]) if precoding else 1 + 0j
             weight /= max(1, abs(weight))
             if self._clock is None:
-                placement, time_ns = member.tracker.steer(target), 0
+                placement, time_ns = controller.tracker.placement_for(target), 0
             else:
                 early = self._bench.devices[k].latency_us * self._profile.sample_rate / 1e6
                 early += float(precoding.advances[k]) if precoding else 0
@@ -212,8 +232,8 @@ class Scheduler:
                 weight=(weight.real, weight.imag),
                 **vars(placement),
             )
-            member.request.orders.append(order)
-            orders.append((member, member.epoch, order))
-        self._cursor = target + quiet + self._period
+            controller.request.orders.append(order)
+            orders.append((controller, controller.epoch, order))
+        self._cursor = target + guard + self._period
         deadline = self._cursor + 3 * self._block
         self._slots[number % self._modulus] = _Slot(target, deadline, orders, precoding)

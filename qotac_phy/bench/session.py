@@ -13,8 +13,8 @@ from ..receiver.stream import Receiver
 from ..results import Burst
 from ..runs.receive import recorder, report_losses
 from .config import Bench
-from .device_pool import Crew
-from .retransmission import Outbox
+from .device_pool import DevicePool
+from .retransmission import RetransmissionQueue
 from .scheduler import Scheduler
 
 
@@ -24,14 +24,14 @@ class Session(ExitStack):
     def __init__(
         self,
         bench: Bench,
-        crew: Crew,
-        outbox: Outbox,
+        pool: DevicePool,
+        burst_queue: RetransmissionQueue,
         record: StrPath | None = None,
         combiner: Choice = None,
         precoder: Choice = None,
     ) -> None:
         super().__init__()
-        self._bench, self._crew, profile = bench, crew, bench.profile
+        self._bench, self._pool, profile = bench, pool, bench.profile
         self._receiver = Receiver(profile, combiner=combiner)
         with ExitStack() as stack:
             source: Source = stack.enter_context(open_source(bench.access_point, profile))
@@ -41,8 +41,8 @@ class Session(ExitStack):
             self._keep = stack.enter_context(recorder(record, profile, source.antennas))
             self.source = source if bench.lockstep else stack.enter_context(ReadAhead(source))
             stack.callback(report_losses, bench.access_point.radio, self.source)
-            stack.callback(crew.dismiss)
-            self.scheduler = Scheduler(bench, self.source, crew.members, outbox, precoder)
+            stack.callback(pool.stop_devices)
+            self.scheduler = Scheduler(bench, self.source, pool.controllers, burst_queue, precoder)
             self.push(stack.pop_all())
         #: Up to where the stream is decoded.
         self.position = 0
@@ -57,7 +57,7 @@ class Session(ExitStack):
         self.scheduler.expire(block.end)
         now = self.source.newest if isinstance(self.source, ReadAhead) else block.end
         self.scheduler.plan(now)
-        self._crew.exchange(now)
+        self._pool.exchange(now)
         return found
 
     def waited_since(self, position: int, clock: float) -> bool:

@@ -50,7 +50,11 @@ class DeviceState:
     bursts_heard: int = 0
     locks: int = 0
 
-    def _step(self, state: State) -> None:
-        assert state == self.state or state in _STEPS[self.state], f"{self.state} to {state}"
-        self.locks += state == State.LOCKED != self.state
-        self.state = state
+
+def change_state(device: DeviceState, state: State) -> None:
+    """Move a device to a new state, and count each time that it becomes locked."""
+    allowed = state == device.state or state in _STEPS[device.state]
+    assert allowed, f"{device.state} to {state}"
+    if state == State.LOCKED and device.state != State.LOCKED:
+        device.locks += 1
+    device.state = state

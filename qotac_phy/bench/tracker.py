@@ -33,7 +33,7 @@ class Tracker:
     def __init__(self, profile: Profile, start: int) -> None:
         self._profile = profile
         self._history: deque[tuple[float, float]] = deque(maxlen=_HISTORY)
-        self._sent_at = self._arrival = self._offset_hz = self._drift_hz_s = 0.0
+        self._sent_at = self._arrival = self._cfo_hz = self._drift_hz_s = 0.0
         # Where the device's sample 0 arrives, and whether that has to be guessed anew.
         self._origin, self._lost = float(start), False
         self._tuned_hz, self._tuned_at = 0.0, -math.inf
@@ -46,10 +46,10 @@ class Tracker:
     @property
     def crystal_ppm(self) -> float:
         """Relative to the access point's."""
-        return 1e6 * self._offset_hz / self._profile.center_frequency
+        return 1e6 * self._cfo_hz / self._profile.center_frequency
 
     @property
-    def has_heard(self) -> bool:
+    def has_measurement(self) -> bool:
         return bool(self._history)
 
     @property
@@ -57,7 +57,7 @@ class Tracker:
         return len(self._history) > 1
 
     @property
-    def can_aim(self) -> bool:
+    def has_time_estimate(self) -> bool:
         return math.isfinite(self._origin)
 
     def follow_queue(self, written: int, now: int) -> None:
@@ -76,7 +76,7 @@ class Tracker:
         self._history.clear()
         self._origin, self._lost = math.inf, True
 
-    def observe(self, order: Order, arrival: float, offset_hz: float) -> None:
+    def observe(self, order: Order, arrival: float, cfo_hz: float) -> None:
         """The burst of `order` came at this sample with this carrier offset."""
         rate = self._profile.sample_rate
         self._sent_at, self._arrival = order.at, arrival
@@ -85,31 +85,31 @@ class Tracker:
             self.queued = self._origin + self._ahead
         elif self.knows_drift and arrival - self._history[-1][0] < _ENTRY_S * rate:
             return
-        self._history.append((arrival, offset_hz - order.shift * order.stretch * rate))
-        positions, offsets = np.array(self._history).T
+        self._history.append((arrival, cfo_hz - order.shift * order.stretch * rate))
+        positions, cfos = np.array(self._history).T
         ages = (positions - arrival) / rate
         centred = ages - ages.mean()
-        self._drift_hz_s = float(centred @ offsets / (centred @ centred + _DRIFT_PRIOR))
-        self._offset_hz = float(offsets.mean() - self._drift_hz_s * ages.mean())
+        self._drift_hz_s = float(centred @ cfos / (centred @ centred + _DRIFT_PRIOR))
+        self._cfo_hz = float(cfos.mean() - self._drift_hz_s * ages.mean())
 
-    def steer(self, target: float) -> Placement:
+    def placement_for(self, target: float) -> Placement:
         """How to send a burst that is to arrive at `target`: roughly, until one was heard."""
         profile, ahead = self._profile, target - self._arrival
         if not self._history:
             return Placement(target - self._origin, 1.0, self._tuned_hz / profile.sample_rate)
-        offset_hz = self._offset_hz + self._drift_hz_s * ahead / profile.sample_rate
-        mean_stretch = 1 + (self._offset_hz + offset_hz) / 2 / profile.center_frequency
-        stretch = 1 + offset_hz / profile.center_frequency
-        shift = -offset_hz / profile.sample_rate / stretch
+        cfo_hz = self._cfo_hz + self._drift_hz_s * ahead / profile.sample_rate
+        mean_stretch = 1 + (self._cfo_hz + cfo_hz) / 2 / profile.center_frequency
+        stretch = 1 + cfo_hz / profile.center_frequency
+        shift = -cfo_hz / profile.sample_rate / stretch
         return Placement(self._sent_at + ahead * mean_stretch, stretch, shift)
 
     def mistuned(self, now: int) -> bool:
         """Whether its oscillator, and so its carrier leak, is off the empty centre carrier."""
         rested = now - self._tuned_at > _RETUNE_EVERY_S * self._profile.sample_rate
-        off = abs(self._offset_hz + self._tuned_hz) > self._mistuned_hz
-        return self.has_heard and rested and off
+        off = abs(self._cfo_hz + self._tuned_hz) > self._mistuned_hz
+        return self.has_measurement and rested and off
 
     def retune(self, now: int) -> float:
         """How far from the profile's frequency the oscillator is to be from now on, in Hz."""
-        self._tuned_hz, self._tuned_at = -self._offset_hz, now
+        self._tuned_hz, self._tuned_at = -self._cfo_hz, now
         return self._tuned_hz

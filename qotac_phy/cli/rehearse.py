@@ -52,8 +52,8 @@ def command(
     as_json: options.Json = False,
 ) -> None:
     """Rehearse a bench on emulated radios, through their real drivers."""
+    from ..emulation.launch import run_command
     from ..emulation.radio import PERFECT
-    from ..emulation.run import run_command
     from ..emulation.virtual import READY_PROFILE, VirtualBench
     from ..files.output import check_outputs
     from ..files.profiles import load_profile

@@ -1,8 +1,8 @@
-"""The time and the queues of the simulated air between emulated radios.
+"""The time and the queues of the simulated medium between emulated radios.
 
-`Air` advances only as the one receiver reads. The receiver waits for every unbroken transmit
+`Medium` advances only as the one receiver reads. The receiver waits for every unbroken transmit
 stream, and a transmitter waits when its queue is full, so the machine's speed changes nothing.
-`RealTimeAir` goes by the wall clock and waits for nobody.
+`RealTimeMedium` goes by the wall clock and waits for nobody.
 """
 
 import math
@@ -17,16 +17,16 @@ import numpy as np
 from ..channel.analogue import FILTER_REACH, band_limited, with_image
 from ..dsp import Complex
 from .propagation import Propagation
-from .radio import Piece, Radio
+from .radio import Radio, Segment
 
 # In wall-clock time: a stream that brings nothing for this long has run dry.
 _DRY_AFTER_S = 5.0
 _FIRST_PULSE_S = 0.05
-# Silence this long splits a write, so that only its bursts cost the air any work.
+# Silence this long splits a write, so that only its bursts cost the medium any work.
 _GAP_SAMPLES = 256
 
 
-class Air:
+class Medium:
     """`noise_power` is per sample, at the receiver's nominal gain."""
 
     def __init__(self, noise_power: float, seed: int = 0) -> None:
@@ -34,7 +34,7 @@ class Air:
         self._propagation = Propagation(noise_power, seed)
         self._changed = threading.Condition()
         self._receiver: Radio | None = None
-        # On the air's clock, and on the receiver's.
+        # On the medium's clock, and on the receiver's.
         self._now = self._received_until = 0.0
 
     @property
@@ -108,10 +108,12 @@ class Air:
             if radio.stream_end is not None and dropped:
                 rate = radio.tx.rate
                 end = max(radio.stream_end - dropped / rate, radio.crystal.local(self.now))
-                radio.pieces = [
-                    Piece(piece.start, piece.samples[: math.ceil((end - piece.start) * rate)])
-                    for piece in radio.pieces
-                    if piece.start < end
+                radio.segments = [
+                    Segment(
+                        segment.start, segment.samples[: math.ceil((end - segment.start) * rate)]
+                    )
+                    for segment in radio.segments
+                    if segment.start < end
                 ]
             radio.stream_end = None
             self._changed.notify_all()
@@ -123,9 +125,9 @@ class Air:
         gaps = np.flatnonzero(np.diff(lit) > _GAP_SAMPLES)
         sent = with_image(samples, radio.analogue.image_db) * radio.tx.amplitude
         spans = zip([lit[0], *lit[gaps + 1]], [*lit[gaps], lit[-1]], strict=True)
-        pieces = [Piece(start + a / radio.tx.rate, sent[a : b + 1]) for a, b in spans]
+        segments = [Segment(start + a / radio.tx.rate, sent[a : b + 1]) for a, b in spans]
         with self._changed:
-            radio.pieces += pieces
+            radio.segments += segments
 
     def _slips(self, radio: Radio) -> bool:
         due = bool(radio.slip_times) and radio.slip_times[0] <= self.now
@@ -159,23 +161,23 @@ class Air:
             start = self._received_until + lost * count / rate
             self._received_until = start + count / rate
             self._now = radio.crystal.true(self._received_until)
-            sent = {sender: self._take_pieces(sender) for sender in self.radios}
+            sent = {sender: self._take_segments(sender) for sender in self.radios}
             self._changed.notify_all()
         ends = radio.crystal.true(np.array([start, self._received_until]))
         times = np.linspace(ends[0], ends[1], count, endpoint=False)
         return self._propagation.receive(radio, antennas, times, sent), start
 
-    def _take_pieces(self, sender: Radio) -> list[Piece]:
+    def _take_segments(self, sender: Radio) -> list[Segment]:
         """Those that have begun by the end of the read. Those that are over are forgotten."""
         rate, now = sender.tx.rate, sender.crystal.local(self._now) - sender.latency_s
-        begun = [p for p in sender.pieces if p.start - FILTER_REACH / rate < now]
-        sender.pieces = [
-            p for p in sender.pieces if p.start + (len(p.samples) + FILTER_REACH) / rate > now
+        begun = [p for p in sender.segments if p.start - FILTER_REACH / rate < now]
+        sender.segments = [
+            p for p in sender.segments if p.start + (len(p.samples) + FILTER_REACH) / rate > now
         ]
         return begun
 
 
-class RealTimeAir(Air):
+class RealTimeMedium(Medium):
     """A transmitter that is late runs dry, and a receiver that is late overflows.
 
     The clock starts with the first stream.
@@ -212,7 +214,7 @@ class RealTimeAir(Air):
         self._start()
         if self._receiver is None:
             self._now = self.now
-            self._take_pieces(radio)
+            self._take_segments(radio)
         return max(in_flight - self._held(radio), 0) / radio.tx.rate
 
     def _wait_for_samples(self, radio: Radio, count: int, queue: int) -> int:
@@ -224,7 +226,7 @@ class RealTimeAir(Air):
         return max(math.ceil((behind() - max(queue, 2 * count)) / count), 0)
 
 
-class WallClockAir(RealTimeAir):
+class BufferedRealTimeMedium(RealTimeMedium):
     """Its receiver fills the next buffer while the host handles the last, as a radio does.
 
     Where the reads differ in size, one may come short.
@@ -232,7 +234,7 @@ class WallClockAir(RealTimeAir):
 
     def __init__(self, noise_power: float, seed: int = 0) -> None:
         super().__init__(noise_power, seed)
-        self._filler = ThreadPoolExecutor(1, "qotac-air")
+        self._filler = ThreadPoolExecutor(1, "qotac-medium")
         self._next: Future[tuple[Complex, float]] | None = None
 
     def receive(self, radio: Radio, antennas: int, count: int, queue: int) -> tuple[Complex, float]:

@@ -4,7 +4,7 @@ import numpy as np
 
 from ..channel.analogue import FILTER_REACH, PhaseNoise, band_limited
 from ..dsp import Complex, Real, complex_noise, phasor
-from .radio import Piece, Radio
+from .radio import Radio, Segment
 
 # Band edges are rounded to this share of the sample rate, so that few filters are designed.
 _EDGE_STEP = 0.005
@@ -29,46 +29,48 @@ class Propagation:
         return self._oscillators[radio, receives].turns(count)
 
     def receive(
-        self, receiver: Radio, antennas: int, times: Real, sent: dict[Radio, list[Piece]]
+        self, receiver: Radio, antennas: int, times: Real, sent: dict[Radio, list[Segment]]
     ) -> Complex:
-        """`[antenna, time]`, at these times of the air."""
+        """`[antenna, time]`, at these times of the medium."""
         chain, count = receiver.rx, len(times)
         samples = self._noise_rms * complex_noise(self._rng, (antennas, count))
-        own_turns = chain.frequency * receiver.crystal.error(times)
-        own_turns += self._phase_noise(receiver, True, chain.rate, count)
-        for sender, pieces in sent.items():
-            signal = _baseband(sender, pieces, receiver, times) if chain.powered else None
+        own_cycles = chain.frequency * receiver.crystal.error(times)
+        own_cycles += self._phase_noise(receiver, True, chain.rate, count)
+        for sender, segments in sent.items():
+            signal = _baseband(sender, segments, receiver, times) if chain.powered else None
             if signal is None:
                 continue
-            turns = sender.tx.frequency * sender.crystal.error(times) - own_turns
-            turns += (sender.tx.frequency - chain.frequency) * times
-            turns += self._phase_noise(sender, False, chain.rate, count)
-            signal *= phasor(turns)
+            cycles = sender.tx.frequency * sender.crystal.error(times) - own_cycles
+            cycles += (sender.tx.frequency - chain.frequency) * times
+            cycles += self._phase_noise(sender, False, chain.rate, count)
+            signal *= phasor(cycles)
             samples += sender.paths[:antennas, None].astype(np.complex64) * signal
         return samples * chain.amplitude
 
 
-def _baseband(sender: Radio, pieces: list[Piece], receiver: Radio, times: Real) -> Complex | None:
+def _baseband(
+    sender: Radio, segments: list[Segment], receiver: Radio, times: Real
+) -> Complex | None:
     """The sender's signal about its own carrier, as far as both radios' filters pass it."""
     tx, now = sender.tx, max(float(times[0]), 1e-9)
-    offset_hz = tx.frequency * sender.crystal.local(now) / now
-    offset_hz -= receiver.rx.frequency * receiver.crystal.local(now) / now
+    cfo_hz = tx.frequency * sender.crystal.local(now) / now
+    cfo_hz -= receiver.rx.frequency * receiver.crystal.local(now) / now
     own, other = sender.edge(tx), receiver.edge(receiver.rx)
-    leak = sender.leak * (abs(offset_hz) < other)
-    if not (pieces or leak):
+    lo_leakage = sender.lo_leakage * (abs(cfo_hz) < other)
+    if not (segments or lo_leakage):
         return None
     low, high = (
         round(edge / tx.rate / _EDGE_STEP) * _EDGE_STEP
-        for edge in (max(-own, -other - offset_hz), min(own, other - offset_hz))
+        for edge in (max(-own, -other - cfo_hz), min(own, other - cfo_hz))
     )
-    signal = np.full(len(times), leak, np.complex64)
+    signal = np.full(len(times), lo_leakage, np.complex64)
     sent_at, reach = sender.crystal.local(times) - sender.latency_s, FILTER_REACH / tx.rate
-    for piece in pieces:
-        span = piece.start - reach, piece.start + len(piece.samples) / tx.rate + reach
+    for segment in segments:
+        span = segment.start - reach, segment.start + len(segment.samples) / tx.rate + reach
         first, last = np.searchsorted(sent_at, span)
         if first < last:
-            positions = (sent_at[first:last] - piece.start) * tx.rate
-            signal[first:last] += band_limited(piece.samples, positions, low, high)
+            positions = (sent_at[first:last] - segment.start) * tx.rate
+            signal[first:last] += band_limited(segment.samples, positions, low, high)
     for span in (sender.muted, sender.unplugged):
         signal[slice(*np.searchsorted(times, span))] = 0
     return signal

@@ -1,4 +1,4 @@
-"""One emulated radio as the air sees it: its crystal, its settings and what befalls it."""
+"""One emulated radio as the medium sees it: its crystal, its settings and what befalls it."""
 
 import math
 from dataclasses import dataclass, field
@@ -11,7 +11,7 @@ from ..dsp import Complex, from_db
 
 @dataclass(frozen=True)
 class Crystal:
-    """A clock whose time runs ahead of the air's by `error`. Times are numbers or arrays."""
+    """A clock whose time runs ahead of the medium's by `error`. Times are numbers or arrays."""
 
     ppm: float = 0.0
     drift_ppm_per_s: float = 0.0
@@ -30,8 +30,8 @@ class Crystal:
 class Analogue:
     """The defaults are the figures of the AD9361's and the B210's data sheets."""
 
-    #: The carrier leak under full scale, at no attenuation and at 40 dB or more.
-    leak_dbfs: tuple[float, float] = (-50, -32)
+    #: The carrier lo_leakage under full scale, at no attenuation and at 40 dB or more.
+    lo_leakage_dbfs: tuple[float, float] = (-50, -32)
     phase_noise_deg: float = 0.37
     image_db: float = -35
     #: Of the sample rate: the filters are flat to 0.03 inside this edge.
@@ -60,7 +60,7 @@ class Chain:
 
 
 @dataclass(frozen=True)
-class Piece:
+class Segment:
     #: Its first sample's time on the sender's clock.
     start: float
     samples: Complex
@@ -80,23 +80,25 @@ class Radio:
     start_delay_s: float = 0.005
     #: From a sample's time to the antenna.
     latency_s: float = 0.0
-    #: Spans of the air's time in which it is unplugged, and in which its antenna is off.
+    #: Spans of the medium's time in which it is unplugged, and in which its antenna is off.
     unplugged: tuple[float, float] = (0, 0)
     muted: tuple[float, float] = (0, 0)
     #: Times at which its receive queue is to overflow, or its transmit queue to run dry.
     slip_times: list[float] = field(default_factory=list)
-    #: Set by the air, and cleared by the emulator that reports them.
+    #: Set by the medium, and cleared by the emulator that reports them.
     overflowed: bool = False
     dry_s: float = 0.0
     #: The end of its unbroken stream on its own clock, while it has one.
     stream_end: float | None = None
-    #: What it has still to put on the air.
-    pieces: list[Piece] = field(default_factory=list)
+    #: What it has still to put on the medium.
+    segments: list[Segment] = field(default_factory=list)
 
     @property
-    def leak(self) -> float:
+    def lo_leakage(self) -> float:
         """The amplitude of its carrier. The more it attenuates, the more that stands out."""
-        level_db = np.interp(self.top_gain_db - self.tx.gain_db, (0, 40), self.analogue.leak_dbfs)
+        level_db = np.interp(
+            self.top_gain_db - self.tx.gain_db, (0, 40), self.analogue.lo_leakage_dbfs
+        )
         return self.tx.amplitude * math.sqrt(from_db(level_db))
 
     def edge(self, chain: Chain) -> float:

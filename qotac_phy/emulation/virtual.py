@@ -1,4 +1,4 @@
-"""A virtual bench: the radios of a ready bench, emulated on one air."""
+"""A virtual bench: the radios of a ready bench, emulated on one medium."""
 
 from contextlib import ExitStack
 from dataclasses import replace
@@ -17,11 +17,11 @@ from ..profile import Profile
 from ..radio.base import RadioSettings
 from ..schemes import layout_of
 from ..settings import require_known, to_table
-from .medium import Air, WallClockAir
-from .pluto import EmulatedPluto
+from .emulated_pluto import EmulatedPluto
+from .medium import BufferedRealTimeMedium, Medium
 from .radio import Analogue, Chain, Crystal, Radio
 from .soapy.emulator import EmulatedSoapy
-from .soapy.modules import MODULES
+from .soapy.models import MODULES
 
 READY_PROFILE = replace(DEMO_PROFILE, devices=2, sample_rate=1e6, max_delay_us=4, max_echo_us=3)
 
@@ -66,7 +66,7 @@ class VirtualBench:
         rng, level = np.random.default_rng([seed, 3]), _LEVEL / np.sqrt(devices / 2)
         self.channel = complex_noise(rng, (_ANTENNAS, devices)).astype(complex)
         noise = level**2 * noise_power(layout_of(self.profile), snr_db)
-        self.air = (WallClockAir if real_time else Air)(noise, seed)
+        self.medium = (BufferedRealTimeMedium if real_time else Medium)(noise, seed)
         self._stack = ExitStack()
         self.emulators: list[EmulatedPluto | EmulatedSoapy] = []
         for k, side in enumerate([0, *np.linspace(-1, 1, devices)], start=-1):
@@ -80,7 +80,7 @@ class VirtualBench:
             )
             if k >= 0:
                 radio.start_delay_s, radio.latency_s = rng.uniform([0.001, 20e-6], [0.03, 21e-6])
-            emulator = self._emulate(kind, self.air.add(radio), _ANTENNAS if k < 0 else 1)
+            emulator = self._emulate(kind, self.medium.add(radio), _ANTENNAS if k < 0 else 1)
             self._stack.enter_context(emulator)
             self.emulators.append(emulator)
         first, *others = (emulator.address for emulator in self.emulators)
@@ -95,25 +95,27 @@ class VirtualBench:
 
     def _emulate(self, kind: str, radio: Radio, channels: int) -> EmulatedPluto | EmulatedSoapy:
         if kind == "pluto":
-            return EmulatedPluto(self.air, radio, channels)
+            return EmulatedPluto(self.medium, radio, channels)
         module = MODULES[kind if MODULES[kind].most_channels >= channels else "uhd"]
-        return module(self.air, radio, Crystal(0.5), channels)
+        return module(self.medium, radio, Crystal(0.5), channels)
 
     @property
     def bound_db(self) -> float:
-        """From the air's true channel, which the bench never sees.
+        """From the medium's true channel, which the bench never sees.
 
         Free-running carriers meet at any phase, so there it is averaged over the phases. On a
         shared clock the phases hold, and the radios' latencies turn them across the band.
         """
         profile = self.profile
         if self.bench.timing == "free":
-            turns = np.random.default_rng(0).random((2000, profile.devices))
+            cycles = np.random.default_rng(0).random((2000, profile.devices))
         else:
             layout = layout_of(profile)
             delays = [e.radio.latency_s * profile.sample_rate for e in self.emulators[1:]]
-            turns = -np.outer(layout.subcarriers / layout.fft_size, delays) * (not profile.precoded)
-        H = self.channel * phasor(turns)[:, None]
+            cycles = -np.outer(layout.subcarriers / layout.fft_size, delays) * (
+                not profile.precoded
+            )
+        H = self.channel * phasor(cycles)[:, None]
         return float(to_db(ideal_nmse(profile, H, self._snr_db).mean()))
 
     def write(self, folder: Path) -> Path:

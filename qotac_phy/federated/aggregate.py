@@ -7,7 +7,7 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..bench.config import Bench
+from ..bench.config import Bench, all_devices_local
 from ..bench.messages import Offer
 from ..bench.states import DeviceState
 from ..channel.model import Channel
@@ -212,7 +212,7 @@ def open_link(
     require(model == "chain", "a bench has no ideal model")
     profile = replace(over.profile, **settings)
     require(
-        profile == over.profile or over._all_local,
+        profile == over.profile or all_devices_local(over),
         "remote devices read their own profiles: set the scheme, spreading and precoding there",
     )
     return Link(LockedAir(replace(over, profile=link_profile(profile))), seed)

@@ -9,7 +9,7 @@ import numpy as np
 from msgspec.structs import replace
 
 from ..bench.messages import Offer, Request, Status
-from ..bench.remote import attend
+from ..bench.remote import serve_bench
 from ..bench.wire import shared_key
 from ..bench.worker import NodeProcess
 from ..errors import RadioError, require
@@ -51,7 +51,7 @@ class Device:
     def _run(self, address: str, device: int, key: bytes, wait_s: float) -> None:
         try:
             with closing(self._node):
-                attend(address, self._profile, device, self._node, key, wait_s, self._answer)
+                serve_bench(address, self._profile, device, self._node, key, wait_s, self._answer)
         except Exception as error:
             self._error = error
         with self._changed:

@@ -11,9 +11,9 @@ from typing import Any, TypeVar
 import numpy as np
 
 from ..bench.config import REMOTE, Bench
-from ..bench.device_pool import Crew
+from ..bench.device_pool import DevicePool
 from ..bench.messages import Offer, Terms
-from ..bench.retransmission import Rounds
+from ..bench.retransmission import RoundQueue
 from ..bench.session import Session
 from ..bench.states import DeviceState
 from ..dsp import Boolean
@@ -32,7 +32,7 @@ class LockedAir:
     soundings = 0
 
     def __init__(self, bench: Bench) -> None:
-        self._bench, self._outbox = bench, Rounds(bench.profile)
+        self._bench, self._burst_queue = bench, RoundQueue(bench.profile)
         self._remote = np.array([device.radio == REMOTE for device in bench.devices])
         self._steps: SimpleQueue[tuple[Callable[[], Any], Future[Any]]] = SimpleQueue()
         self._stop, self._failure = threading.Event(), Future[None]()
@@ -42,8 +42,8 @@ class LockedAir:
         warm_up(bench.profile)
         with ExitStack() as stack:
             nothing = [None if far else np.zeros((1, 0)) for far in self._remote]
-            self._crew = stack.enter_context(closing(Crew(bench, nothing)))
-            self._session = stack.enter_context(Session(bench, self._crew, self._outbox))
+            self._pool = stack.enter_context(closing(DevicePool(bench, nothing)))
+            self._session = stack.enter_context(Session(bench, self._pool, self._burst_queue))
             self._thread = threading.Thread(
                 target=self._run, args=(stack.pop_all(),), name="qotac-link", daemon=True
             )
@@ -51,7 +51,7 @@ class LockedAir:
 
     @property
     def devices(self) -> list[DeviceState]:
-        return [member.view for member in self._crew.members]
+        return [controller.public_state for controller in self._pool.controllers]
 
     def _run(self, stack: ExitStack) -> None:
         try:
@@ -85,14 +85,15 @@ class LockedAir:
                 return
 
     def _locked(self) -> Boolean:
-        return np.array([member.locked for member in self._crew.members])
+        return np.array([controller.locked for controller in self._pool.controllers])
 
     def offers(
         self, own: list[Offer | None], wanted: Boolean, least: int | None
     ) -> list[Offer | None]:
-        members = self._crew.members
+        controllers = self._pool.controllers
         require(
-            len(own) == len(members), f"{len(own)} vectors for a bench of {len(members)} devices"
+            len(own) == len(controllers),
+            f"{len(own)} vectors for a bench of {len(controllers)} devices",
         )
         for k in np.flatnonzero(self._remote).tolist():
             require(
@@ -103,7 +104,7 @@ class LockedAir:
         def current() -> list[Offer | None]:
             return [
                 (m.offer or offer) if m.locked else None
-                for m, offer in zip(members, own, strict=True)
+                for m, offer in zip(controllers, own, strict=True)
             ]
 
         def ready() -> bool:
@@ -127,12 +128,12 @@ class LockedAir:
         }
 
         def hand_out() -> None:
-            self._outbox.rows = this.size
+            self._burst_queue.rows = this.size
             for k, own in rows.items():
-                self._crew.load(k, own)
-            for member, factor in zip(self._crew.members, this.factors, strict=True):
-                if member.offer and factor:
-                    member.terms = Terms(member.offer.serial, this.scales, factor)
+                self._pool.load(k, own)
+            for controller, factor in zip(self._pool.controllers, this.factors, strict=True):
+                if controller.offer and factor:
+                    controller.terms = Terms(controller.offer.serial, this.scales, factor)
 
         self._between_blocks(hand_out)
         return profile
@@ -141,19 +142,20 @@ class LockedAir:
         self._wait(lambda: bool((self._locked() | self._given_up)[devices].all()))
         self._given_up |= devices & ~self._locked()
         self._between_blocks(
-            lambda: self._outbox.queue(bursts, set(np.flatnonzero(devices).tolist()))
+            lambda: self._burst_queue.enqueue(bursts, set(np.flatnonzero(devices).tolist()))
         )
-        self._wait(lambda: self._outbox.done, lambda: bool(self._locked()[devices].any()))
+        self._wait(lambda: self._burst_queue.done, lambda: bool(self._locked()[devices].any()))
         return {
-            n: Arrival.of(burst) for n, burst in self._between_blocks(self._outbox.collect).items()
+            n: Arrival.of(burst)
+            for n, burst in self._between_blocks(self._burst_queue.collect).items()
         }
 
     def end(self) -> None:
         def release() -> None:
-            self._outbox.collect()
-            for member, offer in zip(self._crew.members, self._offers, strict=False):
-                if offer is not None and member.offer is offer:
-                    member.request.taken, member.offer = offer.serial, None
+            self._burst_queue.collect()
+            for controller, offer in zip(self._pool.controllers, self._offers, strict=False):
+                if offer is not None and controller.offer is offer:
+                    controller.request.taken, controller.offer = offer.serial, None
 
         if not self._failure.done():
             self._between_blocks(release)

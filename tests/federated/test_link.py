@@ -23,8 +23,8 @@ def assert_near(air, true):
 
 
 def let_pass(virtual, seconds):
-    until = virtual.air.now + seconds
-    while virtual.air.now < until:
+    until = virtual.medium.now + seconds
+    while virtual.medium.now < until:
         time.sleep(0.01)
 
 
@@ -44,7 +44,7 @@ def test_an_unplugged_device_is_left_out_or_named_and_an_error_closes_the_link(p
         link = open_link(replace(virtual.bench, wait_s=2))
         with pytest.raises(RadioError, match="device 1 not heard"), link:
             link.aggregate(X)
-            virtual.emulators[-1].radio.unplugged = virtual.air.now, np.inf
+            virtual.emulators[-1].radio.unplugged = virtual.medium.now, np.inf
             air = link.aggregate(X, min_devices=1)
             assert air.heard.tolist() == [True, False]
             assert_near(air, X[0])

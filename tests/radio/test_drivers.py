@@ -42,7 +42,7 @@ def put_on_air(virtual):
     """The device's 60 bursts, without its driver."""
     radio = virtual.emulators[1].radio
     radio.tx = Chain(rate=LINK.sample_rate)
-    virtual.air.burst(radio, waveforms(LINK, F, G).ravel(), 0.002)
+    virtual.medium.burst(radio, waveforms(LINK, F, G).ravel(), 0.002)
 
 
 def is_quiet(emulator):
@@ -117,7 +117,7 @@ def test_stopping_a_transmitter_leaves_it_quiet(virtual):
         process.stdin.write(b"1,1\n" * 100)
         process.stdin.flush()
         try:
-            wait_until(lambda: virtual.emulators[1].radio.pieces)
+            wait_until(lambda: virtual.emulators[1].radio.segments)
         finally:
             process.terminate()
         assert b"Traceback" not in process.stderr.read()
@@ -129,7 +129,7 @@ def test_an_error_in_mid_stream_leaves_the_transmitter_quiet(virtual):
     with pytest.raises(KeyError), open_sink(virtual.bench.devices[0], LINK) as sink:
         sink.write(np.full(200000, 0.5, np.complex64))
         raise KeyError
-    assert np.abs(virtual.emulators[1].radio.pieces[0].samples) == pytest.approx(0.5, abs=1e-3)
+    assert np.abs(virtual.emulators[1].radio.segments[0].samples) == pytest.approx(0.5, abs=1e-3)
     assert is_quiet(virtual.emulators[1])
 
 
@@ -157,9 +157,9 @@ def test_timed_bursts_go_out_at_their_time(soapy_driver):
         with open_sink(device, LINK) as sink:
             now_ns = sink.time_ns()
             sink.write_at(np.ones(100, np.complex64), now_ns - 10**6)
-            assert (sink.slips, radio.pieces) == (1, [])
+            assert (sink.slips, radio.segments) == (1, [])
         transmit(LINK, 0, F[0, :100], G[0, :100], to=device, at_s=now_ns / 1e9 + 0.05)
-        assert radio.pieces[0].start == pytest.approx(0.05, abs=1e-6)
+        assert radio.segments[0].start == pytest.approx(0.05, abs=1e-6)
         with pytest.raises(RadioError, match="already past"):
             transmit(LINK, 0, F[0], G[0], to=device, at_s=0)
 
@@ -168,7 +168,7 @@ def test_doctor_says_how_to_fix_each_fault(qotac, virtual):
     out = qotac("doctor bench.toml --seconds 0.05").out
     assert "receives on 2 channel(s)" in out
     assert 0 < float(re.search(r"this host: sustains a duty of about ([\d.]+)", out)[1]) <= 0.9
-    virtual.emulators[0].radio.slip_times = [virtual.air.now + 0.01]
+    virtual.emulators[0].radio.slip_times = [virtual.medium.now + 0.01]
     virtual.emulators[1].radio.unplugged = (0, 99)
     loud = replace(virtual.bench.access_point, gain_db=71, time_source=None)
     checks = doctor(LINK, [loud], virtual.bench.devices, seconds=0.05)

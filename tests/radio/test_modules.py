@@ -57,7 +57,7 @@ def test_a_slip_is_mended_whether_or_not_the_radio_reports_it(module):
 
         def slip_once(run):
             if run.reception.bursts_received and not slips:
-                slips.append(virtual.air.now)
+                slips.append(virtual.medium.now)
                 virtual.emulators[2].radio.slip_times = slips.copy()
 
         slips = []
@@ -80,7 +80,7 @@ def test_closing_without_draining_drops_the_queue():
     with VirtualBench("lime", profile=LINK) as virtual:
         with open_sink(virtual.bench.devices[0], LINK) as sink:
             sink.write(np.ones(5000, np.complex64))
-        assert not virtual.emulators[1].radio.pieces
+        assert not virtual.emulators[1].radio.segments
 
 
 @pytest.mark.parametrize(
@@ -134,9 +134,9 @@ def test_a_timed_device_that_is_late_is_told_its_latency():
 def test_a_start_time_counts_from_a_pulse(unix):
     at_s = round(time.time()) + 3.25 if unix else 0.25
     with VirtualBench("uhd", profile=LINK) as virtual:
-        virtual.air.idle(0.37)
+        virtual.medium.idle(0.37)
         transmit(LINK, 0, F[0, :100], G[0, :100], to=virtual.bench.devices[0], at_s=at_s)
-        after_pulse = virtual.emulators[1].radio.pieces[0].start - virtual.air.next_pulse()
+        after_pulse = virtual.emulators[1].radio.segments[0].start - virtual.medium.next_pulse()
     assert after_pulse % 1 == pytest.approx(0.25, abs=1e-5)
 
 

@@ -13,7 +13,7 @@ import numpy as np
 from ...channel.faults import quantise
 from ...dsp import Complex
 from ...errors import RadioError
-from ..medium import Air
+from ..medium import Medium
 from ..radio import Chain, Crystal, Radio
 from ..server import LoopbackServer
 
@@ -59,8 +59,10 @@ class EmulatedSoapy(LoopbackServer):
     bits: ClassVar[int] = 12
     most_channels: ClassVar[int] = 2
 
-    def __init__(self, air: Air, radio: Radio, reference: Crystal | None, channels: int) -> None:
-        self._air, self.radio, self.reference = air, radio, reference
+    def __init__(
+        self, medium: Medium, radio: Radio, reference: Crystal | None, channels: int
+    ) -> None:
+        self._medium, self.radio, self.reference = medium, radio, reference
         self._own_crystal, self._channels = radio.crystal, min(channels, self.most_channels)
         radio.top_gain_db, radio.tx.powered = self.gains["tx"][1], False
         self._ports = {side: names[-1] for side, names in self.antennas.items()}
@@ -73,7 +75,7 @@ class EmulatedSoapy(LoopbackServer):
         self._warm = self._receiving = False
         #: The samples that its transmit stream can hold.
         self.queue = 0
-        #: What it holds on the air after its last burst.
+        #: What it holds on the medium after its last burst.
         self.last_sample = 0j
         super().__init__()
 
@@ -84,7 +86,7 @@ class EmulatedSoapy(LoopbackServer):
     def serve(self, stream: IO[bytes]) -> None:
         side = None
         try:
-            while (line := stream.readline(1024)) and self._air.plugged(self.radio):
+            while (line := stream.readline(1024)) and self._medium.plugged(self.radio):
                 command, *words = line.decode().split()
                 side = words[0] if command == "setup" else side
                 stream.write(self._answer(command, words, stream))
@@ -113,7 +115,7 @@ class EmulatedSoapy(LoopbackServer):
 
     @property
     def _local(self) -> float:
-        return self.radio.crystal.local(self._air.now)
+        return self.radio.crystal.local(self._medium.now)
 
     def on_open(self) -> None:
         """Each of these modules restarts its time."""
@@ -186,16 +188,16 @@ class EmulatedSoapy(LoopbackServer):
     def on_activate(self, side: str, flags: str) -> int:
         if side == "rx":
             self._receiving = True
-            self._air.start_receiving(self.radio)
+            self._medium.start_receiving(self.radio)
         return 0
 
     def on_deactivate(self, side: str) -> int:
         if side == "tx":
-            self._air.end_stream(self.radio, self.queue)
+            self._medium.end_stream(self.radio, self.queue)
             self.radio.tx.powered, self.radio.dry_s, self._events = False, 0, []
         elif self._receiving:
             self._receiving, self._held = False, None
-            self._air.stop_receiving()
+            self._medium.stop_receiving()
         return 0
 
     def underflowed(self, dry_s: float) -> bool:
@@ -220,7 +222,7 @@ class EmulatedSoapy(LoopbackServer):
             return b"%d 0 0\n" % TIMEOUT
         if self._held is None:
             count = min(count, _READ_SAMPLES)
-            self._held = self._air.receive(self.radio, antennas, count, _RECEIVE_QUEUE)
+            self._held = self._medium.receive(self.radio, antennas, count, _RECEIVE_QUEUE)
         overflowed, self.radio.overflowed = self.radio.overflowed, False
         if overflowed and self.reports_overflow(antennas):
             return b"%d 0 0\n" % OVERFLOW
@@ -240,9 +242,9 @@ class EmulatedSoapy(LoopbackServer):
                 return refusal
             self._burst_end = round((now + ahead) * rate) / rate
         if self._burst_end is None:
-            self._air.stream(radio, samples, self.queue)
+            self._medium.stream(radio, samples, self.queue)
         elif self._burst_end >= now:
-            self._air.burst(radio, samples, self._burst_end)
+            self._medium.burst(radio, samples, self._burst_end)
             self._burst_end += len(samples) / rate
         self.last_sample = complex(samples[-1])
         if flags & END_BURST:

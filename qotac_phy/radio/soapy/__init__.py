@@ -1,6 +1,6 @@
 """Any radio with a SoapySDR module, through the Python binding."""
 
-from .device import load_driver
+from .endpoint import load_driver
 from .sink import SoapySink
 from .source import SoapySource
 

@@ -8,7 +8,7 @@ from ...dsp import Complex
 from ...errors import RadioError
 from ...profile import Profile
 from ..base import UNTIMED, RadioSettings, Sink
-from .device import PATIENCE_S, TIMEOUT_US, SoapyDevice
+from .endpoint import PATIENCE_S, TIMEOUT_US, SoapyDevice
 
 _TAIL_SAMPLES = 32
 _DRAIN_MARGIN_S = 0.1

@@ -8,7 +8,7 @@ from ...dsp import Block
 from ...errors import RadioError
 from ...profile import Profile
 from ..base import UNTIMED, RadioSettings, Source, block_samples
-from .device import PATIENCE_S, TIMEOUT_US, SoapyDevice
+from .endpoint import PATIENCE_S, TIMEOUT_US, SoapyDevice
 
 
 class SoapySource(SoapyDevice, Source):

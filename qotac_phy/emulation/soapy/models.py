@@ -34,7 +34,7 @@ class B210(EmulatedSoapy):
 
     def on_open(self) -> None:
         super().on_open()
-        self._latch, self._opened_at = None, self._air.now
+        self._latch, self._opened_at = None, self._medium.now
 
     def on_rate(self, side: str, rate: str) -> None:
         divider = max(round(self._MASTER_CLOCK_HZ / float(rate)), 1)
@@ -66,8 +66,8 @@ class B210(EmulatedSoapy):
     def on_time(self, what: str = "") -> int:
         if what != "PPS":
             return super().on_time()
-        self._air.idle(_POLL_S)
-        last = self._air.next_pulse() - 1
+        self._medium.idle(_POLL_S)
+        last = self._medium.next_pulse() - 1
         return self.time_ns(self._tick(last)) if self._sees_pulses and last > self._opened_at else 0
 
     def on_set_time(self, time_ns: str, what: str = "") -> None:
@@ -75,7 +75,7 @@ class B210(EmulatedSoapy):
         if what not in ("PPS", "UNKNOWN_PPS"):
             super().on_set_time(time_ns)
         elif self._sees_pulses:
-            tick = self._tick(self._air.next_pulse() + (what == "UNKNOWN_PPS"))
+            tick = self._tick(self._medium.next_pulse() + (what == "UNKNOWN_PPS"))
             self._latch = tick, int(time_ns) / 1e9 - tick
 
     def on_setup(self, side: str, channels: str, *args: str) -> None:
@@ -207,14 +207,14 @@ class HackRf(_Buffered):
 
     def on_activate(self, side: str, flags: str) -> int:
         if side == "tx":  # the transfers start at once, with nothing to send
-            self._air.stream(self.radio, self._partial, self.queue, self._IN_FLIGHT)
+            self._medium.stream(self.radio, self._partial, self.queue, self._IN_FLIGHT)
             self.radio.dry_s = self._IN_FLIGHT / self.radio.tx.rate
         return super().on_activate(side, flags)
 
     def write(self, samples: Complex, flags: int, time_ns: int) -> int:
         """It ignores times and the ends of bursts."""
         if len(full := self._full_buffers(samples, self.mtu, flush=False)):
-            self._air.stream(self.radio, full, self.queue, self._IN_FLIGHT)
+            self._medium.stream(self.radio, full, self.queue, self._IN_FLIGHT)
             self.last_sample = complex(full[-1])
         return len(samples)
 

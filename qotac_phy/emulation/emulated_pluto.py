@@ -11,7 +11,7 @@ from typing import IO
 import numpy as np
 
 from ..dsp import Complex, Real, power
-from .medium import Air
+from .medium import Medium
 from .radio import Radio
 from .server import LoopbackServer
 
@@ -95,8 +95,8 @@ def _xml(keys: list[Key], channels: int) -> str:
 
 
 class EmulatedPluto(LoopbackServer):
-    def __init__(self, air: Air, radio: Radio, channels: int = 1) -> None:
-        self._air, self.radio, self._channels = air, radio, channels
+    def __init__(self, medium: Medium, radio: Radio, channels: int = 1) -> None:
+        self._medium, self.radio, self._channels = medium, radio, channels
         self.attributes = _attributes(channels)
         #: The devices whose buffers are open, with their channel masks.
         self.open_buffers: dict[str, int] = {}
@@ -132,7 +132,7 @@ class EmulatedPluto(LoopbackServer):
     def serve(self, stream: IO[bytes]) -> None:
         opened: set[str] = set()
         try:
-            while (line := stream.readline(1024)) and self._air.plugged(self.radio):
+            while (line := stream.readline(1024)) and self._medium.plugged(self.radio):
                 command, *words = line.decode().split() or [""]
                 if command:
                     stream.write(answer := self._answer(command, words, stream))
@@ -229,7 +229,7 @@ class EmulatedPluto(LoopbackServer):
             return -errno.EBUSY
         self.open_buffers[device] = mask
         if device == _RX:
-            self._air.start_receiving(self.radio)
+            self._medium.start_receiving(self.radio)
         else:
             self.radio.dry_s = 1  # the converter runs before the first buffer is there
         return 0
@@ -238,14 +238,14 @@ class EmulatedPluto(LoopbackServer):
         if self.open_buffers.pop(device, None) is None:
             return
         if device == _RX:
-            self._air.stop_receiving()
+            self._medium.stop_receiving()
         else:
-            self._air.end_stream(self.radio, self._queue)
+            self._medium.end_stream(self.radio, self._queue)
 
     def _receive(self, size: int) -> bytes:
         antennas = self.open_buffers[_RX].bit_count() // 2
         count = size // (4 * antennas)
-        samples = self._air.receive(self.radio, antennas, count, self._buffers[_RX] * count)[0]
+        samples = self._medium.receive(self.radio, antennas, count, self._buffers[_RX] * count)[0]
         for n, row in enumerate(samples):
             if self.attributes[_PHY, "INPUT", f"voltage{n}", "gain_control_mode"] != "manual":
                 row *= _automatic_gain(row)
@@ -256,7 +256,7 @@ class EmulatedPluto(LoopbackServer):
         rails = np.frombuffer(data, "<i2").reshape(-1, self.open_buffers[_TX].bit_count())[:, :2]
         samples = ((rails >> 4) / np.float32(2048)).astype(np.float32).view(np.complex64)[:, 0]
         self._queue = self._buffers[_TX] * len(samples)
-        self._air.stream(self.radio, samples, self._queue)
+        self._medium.stream(self.radio, samples, self._queue)
         return len(data)
 
 

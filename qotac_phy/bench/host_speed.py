@@ -18,7 +18,7 @@ from ..schemes import layout_of
 from ..transmitter.device import Transmitter
 from .config import MAX_DUTY
 from .messages import Order
-from .node import render
+from .node import make_burst
 
 # The rest of a core is for the drivers, and for catching up after the host was busy.
 _USABLE = 0.6
@@ -26,7 +26,7 @@ _MEASURE_S = 0.1
 
 
 @dataclass(frozen=True)
-class Pace:
+class HostSpeed:
     """Seconds per burst, and the duty that they allow."""
 
     lasts_s: float
@@ -44,7 +44,7 @@ def _seconds(work: Callable[[], object]) -> float:
     return elapsed / count
 
 
-def measure_pace(profile: Profile, antennas: int, transmitters: int) -> Pace:
+def measure_host_speed(profile: Profile, antennas: int, transmitters: int) -> HostSpeed:
     """Time the making and the decoding of simulated bursts, with this many devices on the host."""
     layout, everyone = layout_of(profile), np.arange(profile.devices)
     last, receiver = Transmitter(profile, profile.devices - 1), Receiver(profile)
@@ -58,6 +58,6 @@ def measure_pace(profile: Profile, antennas: int, transmitters: int) -> Pace:
             codec_of(profile).centred_sums(draw_readings(profile, 0, 0), everyone)
 
     lasts_s = layout.burst_samples / profile.sample_rate
-    make_s, decode_s = _seconds(lambda: render(last, None, 0, order)), _seconds(decode) / count
+    make_s, decode_s = _seconds(lambda: make_burst(last, None, 0, order)), _seconds(decode) / count
     busiest_s = max(make_s, decode_s, (transmitters * make_s + decode_s) / cores())
-    return Pace(lasts_s, make_s, decode_s, min(_USABLE * lasts_s / busiest_s, MAX_DUTY))
+    return HostSpeed(lasts_s, make_s, decode_s, min(_USABLE * lasts_s / busiest_s, MAX_DUTY))

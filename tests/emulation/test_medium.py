@@ -1,9 +1,9 @@
-"""The emulated air against closed forms. Its clock is the test's, so nothing here is timed."""
+"""The emulated medium against closed forms. Its clock is the test's, so nothing here is timed."""
 
 import numpy as np
 import pytest
 
-from qotac_phy.emulation.medium import Air, RealTimeAir, WallClockAir
+from qotac_phy.emulation.medium import BufferedRealTimeMedium, Medium, RealTimeMedium
 from qotac_phy.emulation.radio import PERFECT, Analogue, Chain, Radio
 from tests.support import db, rms
 
@@ -11,12 +11,12 @@ TIME = np.arange(2**15)
 
 
 def through(samples, analogue=None, **settings):
-    air = Air(0)
-    sender = air.add(Radio(analogue=analogue or Analogue(), tx=Chain(**settings)))
-    receiver = air.add(Radio(analogue=PERFECT, tx=Chain(powered=False)))
-    air.burst(sender, samples.astype(np.complex64), 0)
-    air.start_receiving(receiver)
-    return air.receive(receiver, 1, len(samples), len(samples))[0][0]
+    medium = Medium(0)
+    sender = medium.add(Radio(analogue=analogue or Analogue(), tx=Chain(**settings)))
+    receiver = medium.add(Radio(analogue=PERFECT, tx=Chain(powered=False)))
+    medium.burst(sender, samples.astype(np.complex64), 0)
+    medium.start_receiving(receiver)
+    return medium.receive(receiver, 1, len(samples), len(samples))[0][0]
 
 
 def line_db(samples, frequency):
@@ -51,28 +51,28 @@ def test_the_filters_are_flat_to_045_and_stop_what_a_shift_moves_past_them():
 
 def test_real_time_air_waits_for_neither_side():
     clock = [0.0]
-    air = RealTimeAir(0, clock=lambda: clock[0])
-    sender = air.add(Radio(analogue=PERFECT, start_delay_s=0))
-    receiver = air.add(Radio(analogue=PERFECT))
-    air.start_receiving(receiver)
-    air.stream(sender, np.ones(1000, np.complex64), 4000)
+    medium = RealTimeMedium(0, clock=lambda: clock[0])
+    sender = medium.add(Radio(analogue=PERFECT, start_delay_s=0))
+    receiver = medium.add(Radio(analogue=PERFECT))
+    medium.start_receiving(receiver)
+    medium.stream(sender, np.ones(1000, np.complex64), 4000)
     clock[0] = 0.003
-    air.stream(sender, np.ones(1000, np.complex64), 4000)
+    medium.stream(sender, np.ones(1000, np.complex64), 4000)
     assert sender.dry_s == pytest.approx(0.002)
     clock[0] = 0.006
-    lit = abs(air.receive(receiver, 1, 5000, 20000)[0][0]) > 0.5
+    lit = abs(medium.receive(receiver, 1, 5000, 20000)[0][0]) > 0.5
     assert np.flatnonzero(np.diff(lit)).tolist() == [999, 2999, 3999]
     assert not receiver.overflowed
     clock[0] = 0.1
-    assert air.receive(receiver, 1, 5000, 20000)[1] == pytest.approx(0.08, abs=0.0051)
+    assert medium.receive(receiver, 1, 5000, 20000)[1] == pytest.approx(0.08, abs=0.0051)
     assert receiver.overflowed
 
 
 def test_a_buffer_that_was_filled_ahead_never_overruns_a_smaller_read():
-    air = WallClockAir(1e-6)
-    radio = air.add(Radio(rx=Chain(rate=1e6)))
-    air.start_receiving(radio)
-    reads = [air.receive(radio, 1, count, 10**9) for count in (1000, 300, 300, 1000)]
-    air.stop_receiving()
+    medium = BufferedRealTimeMedium(1e-6)
+    radio = medium.add(Radio(rx=Chain(rate=1e6)))
+    medium.start_receiving(radio)
+    reads = [medium.receive(radio, 1, count, 10**9) for count in (1000, 300, 300, 1000)]
+    medium.stop_receiving()
     assert [samples.shape[1] for samples, _ in reads] == [1000, 300, 300, 400]
     assert np.allclose(np.diff([start for _, start in reads]), [1e-3, 3e-4, 3e-4])

@@ -29,7 +29,7 @@ def run_command(virtual: VirtualBench, arguments: list[str]) -> subprocess.Compl
         ) as bench:
             if hasattr(os, "setpriority"):  # a radio is never kept waiting by its host's load
                 os.setpriority(os.PRIO_PROCESS, bench.pid, os.getpriority(os.PRIO_PROCESS, 0) + 5)
-            # Ctrl-C reaches the bench by itself, which needs the air until its radios are closed.
+            # Ctrl-C reaches the bench by itself, which needs the emulators to close its radios.
             interrupt = signal.signal(signal.SIGINT, lambda *_: None)
             terminate = signal.signal(signal.SIGTERM, lambda *_: bench.terminate())
             try:
