@@ -1,4 +1,4 @@
-"""The time that timed radios share: set it at a pulse, and check that they arrive together."""
+"""Align radios that share a frequency reference and a pulse per second (PPS)."""
 
 from ..errors import RadioError
 from ..radio.base import NO_PULSE, UNTIMED, Source
@@ -8,28 +8,39 @@ from .config import Bench
 from .controller import DeviceController
 
 _SECOND_NS = 10**9
-# Of the carrier spacing: far more than a sounding's error, and less than one ppm.
+# A CFO between two devices above this fraction of the subcarrier spacing shows that they do not
+# share a reference. The value is empirical: it is far above the error of one CFO estimate, and
+# below the CFO that 1 ppm between two crystals causes at 2.45 GHz.
 _MAX_CFO_SPACINGS = 0.25
 
 
 class SharedClock:
+    """Set the same hardware time on all radios, and check that their bursts arrive together.
+
+    All positions, such as `now`, count samples of the access point's stream.
+    """
+
     def __init__(self, bench: Bench, source: Source) -> None:
         self._bench, self._source, self._rate = bench, source, bench.profile.sample_rate
         self._pulsed = bench.access_point.time_source is not None
         self._is_set = not self._pulsed
         self._old_origin_ns: int | None = None
         self._latched_in: dict[int, int] = {}
-        # Of each device's last sounding: how late it came, in samples, and its carrier in Hz.
+        # For each device: the delay of its last sounding burst in samples, and its CFO in Hz.
         self._arrivals: dict[int, tuple[float, float]] = {}
 
     def time_ns(self, position: int) -> int:
+        """Return the access point's hardware time at a position in its stream."""
         if self._source.origin_ns is None:
             name = self._bench.access_point.radio
             raise RadioError(f"{name}: stamps no time on its samples; {UNTIMED}")
         return self._source.origin_ns + round(position * 1e9 / self._rate)
 
     def is_set(self, now: int) -> bool:
-        """Restart the access point's time at a pulse, so that pulses fall on its whole seconds."""
+        """Return True once the access point's time has been set to zero at a pulse.
+
+        The first call asks the radio for this. From then on, pulses fall on whole seconds.
+        """
         if not self._is_set:
             if self._old_origin_ns is None:
                 self._old_origin_ns = self.time_ns(0)
@@ -40,7 +51,11 @@ class SharedClock:
         return self._is_set
 
     def arm(self, controller: DeviceController, now: int) -> None:
-        """Give a device the access point's time, at a pulse that is still well ahead."""
+        """Give a device the access point's time at the next pulse.
+
+        The order is sent only in the first half of a second, so that it arrives before the pulse.
+        The call after that pulse marks the device as armed.
+        """
         if not self._pulsed or controller.device in self._latched_in:
             if self._latched_in.pop(controller.device, controller.epoch) == controller.epoch:
                 controller.arm()
@@ -54,7 +69,10 @@ class SharedClock:
     def misalignment(
         self, device: int, sounding: Burst, target: int, locked: list[int]
     ) -> str | None:
-        """Why a device whose sounding was aimed at `target` cannot send with the locked ones."""
+        """Return why a device is not aligned with the locked devices, or None if it is.
+
+        `sounding` is the device's sounding burst, which should have arrived at position `target`.
+        """
         seen, layout = sounding.measurement, layout_of(self._bench.profile)
         assert seen is not None
         late = sounding.position + seen.delay_samples[device] - target

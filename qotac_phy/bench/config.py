@@ -1,4 +1,4 @@
-"""A bench's description, and its TOML file."""
+"""The description of a bench, and the TOML file that holds it."""
 
 from dataclasses import dataclass, fields, replace
 from pathlib import Path
@@ -20,37 +20,54 @@ MAX_DUTY = 0.9
 
 @dataclass(frozen=True, kw_only=True)
 class BenchDevice(RadioSettings):
-    """A transmitting radio. With `radio = "remote"`, another host brings it by `qotac join`."""
+    """The settings of one transmitting radio on a bench.
 
-    #: Its readings file. Without one, it sends made-up readings.
+    It has all fields of `RadioSettings`, and the two below. With `radio = "remote"`, the radio is
+    on another host, which connects to the bench with `qotac join`.
+    """
+
+    #: The device's file of readings. Without one, the device sends random readings.
     values: str | None = None
-    #: With timed bursts, how much later than the others this radio sends.
+    #: With timed bursts: how much longer this radio's transmit path takes than the others'.
     latency_us: float = 0.0
 
 
 @dataclass(frozen=True, kw_only=True)
 class Bench:
-    """The radios of a link. The fields after `devices` are the keys of the `[bench]` table."""
+    """A profile, the radios that use it, and the settings for running them together.
+
+    The fields after `devices` are the keys of the `[bench]` table in a bench file.
+
+    Example:
+        bench = Bench(
+            profile=load_profile("link.toml"),
+            access_point=RadioSettings(radio="pluto:ip:192.168.2.1"),
+            devices=(
+                BenchDevice(radio="pluto:ip:192.168.3.1"),
+                BenchDevice(radio="pluto:ip:192.168.4.1"),
+            ),
+        )
+    """
 
     profile: Profile
     access_point: RadioSettings
     devices: tuple[BenchDevice, ...]
     #: "free" for radios on their own crystals, "timed" for a shared clock and timed bursts.
     timing: str = "free"
-    #: The share of the time that bursts fill.
+    #: The duty cycle: the fraction of the time in which bursts are sent.
     duty: float = 0.25
-    #: How many radio buffers ahead bursts are ordered.
+    #: How early a burst is scheduled, in radio buffers of about 16 ms.
     lead_buffers: int = 12
     #: How long to wait for the devices to join and lock.
     wait_s: float = 30.0
     seed: int = 0
     listen: str = "127.0.0.1:7846"
     key_file: str | None = None
-    #: For emulated air, which waits for its reader: decode each buffer before reading the next.
+    #: Decode each buffer before reading the next. Only emulated radios can wait like this.
     lockstep: bool = False
-    #: Send a burst again that was lost, was damaged or missed a device.
+    #: Retransmit a burst if it was lost or damaged, or if a device was missing from it.
     resend: bool = False
-    #: How the devices' files are read, as the flags of the same names say.
+    #: How the devices' files are read. These match the command-line flags of the same names.
     columns: str = "f,g"
     decimal: str | None = None
     time: str | None = None
@@ -86,7 +103,7 @@ class Bench:
 
     @property
     def inputs(self) -> list[str]:
-        """The files that a run reads."""
+        """The names of the key file and the files of readings."""
         return [name for name in (self.key_file, *(d.values for d in self.devices)) if name]
 
 
@@ -101,7 +118,7 @@ def reading_options(bench: Bench) -> Reading:
 
 
 def profile_path(bench_path: StrPath) -> Path:
-    """The profile that a bench file names."""
+    """Return the path of the profile that a bench file names."""
     with reading(bench_path):
         name = lower_keys(lower_keys(load_toml(bench_path)).get("bench", {})).get("profile")
         require(isinstance(name, str), '[bench] needs profile = "FILE.toml"')
@@ -109,7 +126,17 @@ def profile_path(bench_path: StrPath) -> Path:
 
 
 def load_bench(path: StrPath) -> Bench:
-    """Read and check a bench file. The paths in it count from its own folder."""
+    """Read a bench file and its profile, and check them. No radio is opened.
+
+    Args:
+        path: The TOML file. The paths inside it are relative to its folder.
+
+    Returns:
+        The bench, for `run_bench` or `open_link`.
+
+    Example:
+        bench = load_bench("bench.toml")
+    """
     profile = load_profile(profile_path(path))
 
     def beside(name: str | None) -> str | None:

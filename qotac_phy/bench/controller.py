@@ -1,4 +1,4 @@
-"""The access point's public_state of one device: its link, its state and its lock."""
+"""The access point's state machine for one device."""
 
 import logging
 import math
@@ -12,12 +12,18 @@ from .tracker import Tracker
 
 log = logging.getLogger(__name__)
 
+# A device loses its lock after this many missed bursts in a row. One miss may be interference.
 _MAX_MISSES = 3
+# The pause before a failed radio is opened again, or a missed sounding burst is repeated.
 _RETRY_S = 0.5
 
 
 class DeviceController:
-    """Positions are samples of the access point's stream."""
+    """Start one device, lock it, and notice when it loses its lock.
+
+    The states are listed in `states.py`. All positions, such as `now`, count samples of the access
+    point's stream.
+    """
 
     def __init__(self, bench: Bench, device: int) -> None:
         self._bench, self.device = bench, device
@@ -27,13 +33,14 @@ class DeviceController:
         self.public_state = DeviceState()
         self.status = Status(state=RadioState.IDLE)
         self.request = Request()
-        #: When the next attempt to start or find it is due.
+        #: The position of the next attempt to start the device or to sound it.
         self.due = 0.0
-        #: Counts the times that its earlier orders became void.
+        #: This grows by one whenever the device's earlier orders become invalid.
         self.epoch = 0
-        #: Follows a free-running radio.
+        #: The estimate of a free-running radio's clock.
         self.tracker = Tracker(bench.profile, 0)
-        #: A remote device's update for a link, and what it has yet to be told about it.
+        #: For federated learning: the update that a remote device offers, and the scaling that
+        #: it still has to be told.
         self.offer: Offer | None = None
         self.terms: Terms | None = None
         self._misses = 0
@@ -47,6 +54,7 @@ class DeviceController:
         return self.state == State.LOCKED
 
     def wants_sounding(self, now: int) -> bool:
+        """Return True if the device should send a sounding burst now."""
         if self._free:
             return (
                 self.state == State.SEARCHING and now >= self.due and self.tracker.has_time_estimate
@@ -54,7 +62,7 @@ class DeviceController:
         return self.state == State.ARMED and now >= self.due
 
     def send_request(self, now: int) -> None:
-        """Send what has been asked of it. `listen` takes the answer."""
+        """Send all pending orders to the device. `receive_status` reads its answer."""
         if self.connection is None:
             return
         request, self.request = self.request, Request()
@@ -68,7 +76,7 @@ class DeviceController:
             self._disconnect(error, now)
 
     def receive_status(self, now: int) -> None:
-        """Follow what it reports."""
+        """Read the device's answer, and update the state from it."""
         if self.connection is None:
             return
         try:
@@ -87,7 +95,7 @@ class DeviceController:
             change_state(self.public_state, State.SEARCHING)
             self.due, self.tracker = now, Tracker(self._bench.profile, now)
         elif self._free and status.slips > before.slips and self.tracker.has_measurement:
-            self._drop_lock(State.SEARCHING, "its stream ran dry; lower duty", now)
+            self._drop_lock(State.SEARCHING, "its transmit buffer underflowed; lower duty", now)
         if self._free and status.state == RadioState.RUNNING:
             self.tracker.follow_queue(status.written, now)
         late = [s.late + (0 if self._free else s.slips) for s in (before, status)]
@@ -98,9 +106,10 @@ class DeviceController:
         assert self.connection is not None
         self.connection.close()
         self.connection = self.offer = None
-        self._drop_lock(State.ABSENT, f"its host is gone: {error}", now)
+        self._drop_lock(State.ABSENT, f"the connection to it was lost: {error}", now)
 
     def _drop_lock(self, state: State, reason: str, due: float) -> None:
+        """Fall back to an earlier state, cancel the device's orders, and try again at `due`."""
         if self.locked:
             log.warning("device %d lost its lock: %s", self.device, reason)
         change_state(self.public_state, state)
@@ -113,19 +122,20 @@ class DeviceController:
         self._misses = 0
 
     def arm(self) -> None:
-        """A timed device has been given the time."""
+        """Note that a timed device has been given the access point's time."""
         change_state(self.public_state, State.ARMED)
 
     def await_sounding(self) -> None:
-        """A sounding is on its way, so no other is due."""
+        """Note that a sounding burst has been ordered, so that no second one is."""
         self.due = math.inf
 
     def retune(self, now: int) -> None:
-        """Have it move its oscillator. None of its bursts may be on their way."""
+        """Order the device to retune its LO. Call this only when it has no burst pending."""
         self.request.tune_hz = self.tracker.retune(now)
         self.epoch += 1
 
     def on_received(self, order: Order, burst: Burst) -> None:
+        """Update the device's timing and CFO from a burst in which its pilots were found."""
         seen, public_state, k = burst.measurement, self.public_state, self.device
         assert seen is not None
         public_state.snr_db, public_state.delay_samples, public_state.offset_hz = (
@@ -144,9 +154,10 @@ class DeviceController:
             change_state(public_state, State.LOCKED)
 
     def on_missed(self, now: int) -> None:
+        """Note that the device's pilots were not found in a burst that it was ordered to send."""
         self._misses += 1
         if self.state != State.SEARCHING and self._misses >= _MAX_MISSES:
-            self._drop_lock(State.SEARCHING, f"not heard in {_MAX_MISSES} bursts", now)
+            self._drop_lock(State.SEARCHING, f"it was missing from {_MAX_MISSES} bursts", now)
         elif not self.locked:
             self.due = now + self._retry * self._free
             self.tracker.lose()

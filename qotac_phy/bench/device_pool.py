@@ -1,4 +1,4 @@
-"""The devices of one run, wherever they are, and what is known of their readings."""
+"""The devices of one run, on this host or on others, and their readings."""
 
 import pickle
 from collections.abc import Sequence
@@ -25,7 +25,11 @@ DEFAULT_BURSTS = 200
 
 
 def needs_process(bench: Bench, device: int) -> bool:
-    """Air that waits starves nobody, and a radio that is shared opens in one process only."""
+    """Return True if the device needs its own process.
+
+    It does not in lockstep mode, where the emulated radios wait for the host. A device that shares
+    its radio cannot have one, because the radio may open in one process only.
+    """
     radios = [radio.radio for radio in (bench.access_point, *bench.devices)]
     return not bench.lockstep and radios.count(bench.devices[device].radio) == 1
 
@@ -33,7 +37,7 @@ def needs_process(bench: Bench, device: int) -> bool:
 def _local_node(bench: Bench, device: int, readings: Real | None) -> Node | NodeProcess:
     radio = bench.devices[device]
     if needs_process(bench, device):
-        with suppress(pickle.PicklingError, TypeError):  # a user's function that cannot travel
+        with suppress(pickle.PicklingError, TypeError):  # a user's function may not pickle
             return NodeProcess(bench.profile, device, radio, readings)
     return Node(bench.profile, device, radio, readings, radio.radio != bench.access_point.radio)
 
@@ -41,7 +45,10 @@ def _local_node(bench: Bench, device: int, readings: Real | None) -> Node | Node
 def local_readings(
     bench: Bench, f: ArrayLike | None, g: ArrayLike | None
 ) -> tuple[list[Real | None], NDArray[Any] | None]:
-    """Each device's, where this host has them, and the rows' times."""
+    """Return each device's readings `[stream, row]`, and the time of each row if it is known.
+
+    A device's entry is None if it is remote, or if it sends random readings.
+    """
     profile, options, time = bench.profile, reading_options(bench), None
     paths = [device.values for device in bench.devices if device.values]
     if f is None and len(paths) == profile.devices:
@@ -58,11 +65,13 @@ def local_readings(
         for d in bench.devices
     ]
     counts = {readings.shape[1] for readings in loaded if readings is not None}
-    require(len(counts) < 2, f"the devices have unequally many readings: {sorted(counts)}")
+    require(len(counts) < 2, f"the devices have different numbers of rows: {sorted(counts)}")
     return loaded, None
 
 
 class DevicePool:
+    """Start the local devices, accept the remote ones, and exchange messages with all of them."""
+
     def __init__(self, bench: Bench, readings: Sequence[Real | None]) -> None:
         self._bench, self._readings = bench, readings
         self.controllers = [DeviceController(bench, k) for k in range(bench.profile.devices)]
@@ -73,7 +82,7 @@ class DevicePool:
                 if device.radio != REMOTE:
                     node = stack.enter_context(closing(_local_node(bench, k, self._readings[k])))
                     self._nodes[k] = self.controllers[k].connection = node
-            # Processes take a while to start, and no radio should be streaming meanwhile.
+            # Wait until all processes have started, before any radio begins to stream.
             for node in self._nodes.values():
                 node.send(Request())
             for node in self._nodes.values():
@@ -83,10 +92,11 @@ class DevicePool:
             self._stack = stack.pop_all()
 
     def load(self, device: int, readings: Real) -> None:
-        """Give a device on this host new readings."""
+        """Replace the readings of a device on this host."""
         self._nodes[device].load(readings)
 
     def exchange(self, now: int) -> None:
+        """Send each device its pending orders, and read its status."""
         while self._listener is not None and not self._listener.joined.empty():
             k, connection = self._listener.joined.get()
             self.controllers[k].connection = connection
@@ -95,19 +105,23 @@ class DevicePool:
         for controller in self.controllers:
             controller.receive_status(now)
         for k, node in self._nodes.items():
-            # A failure before the first lock is a mistake to report, not a dropout to ride out.
+            # A failure before the first lock points to a wrong setting, so it ends the run.
+            # After a later failure, the controller opens the radio again.
             if node.error is not None and not self.controllers[k].public_state.locks:
                 raise node.error
 
     def rows(self, bursts: int | None) -> int:
-        """How many pairs to send: all that every device has, within the number of bursts."""
+        """Return how many rows to send: as many as every device has, in at most `bursts` bursts."""
         limits = [c.status.rows for c in self.controllers if c.status.rows is not None]
         if bursts is not None or not limits:
             limits.append((bursts or DEFAULT_BURSTS) * self._bench.profile.rows_per_burst)
         return min(limits)
 
     def known_readings(self, burst: Burst) -> Real | None:
-        """`[device, stream, row]`, to judge the result by. None if a host keeps its own."""
+        """Return the true readings of a burst, `[device, stream, row]`, to measure its error.
+
+        The result is None if a remote device has readings of its own, which this host never sees.
+        """
         assert burst.number is not None
         readings = draw_readings(self._bench.profile, self._bench.seed, burst.number)
         readings = readings[..., : len(burst.results)]
@@ -119,6 +133,7 @@ class DevicePool:
         return readings
 
     def lock_error(self) -> RadioError:
+        """Return an error that names the devices that are not locked, and why."""
         reasons = {State.ABSENT: "has not joined", State.STARTING: "does not start"}
         listed = "; ".join(
             f"device {c.device} {reasons.get(c.state, 'is not heard')}"
@@ -133,9 +148,8 @@ class DevicePool:
         )
 
     def stop_devices(self) -> None:
-        for connection in (
-            controller.connection for controller in self.controllers if controller.connection
-        ):
+        """Tell all devices that the run has ended."""
+        for connection in (c.connection for c in self.controllers if c.connection):
             with suppress(RadioError):
                 connection.send(Request(end=True))
                 connection.receive()

@@ -1,4 +1,7 @@
-"""Check drivers, radios, the rate that their links sustain, and levels. It never searches."""
+"""Check the drivers, the radios, their sustained sample rates and their signal levels.
+
+Only the radios that the user names are opened. There is no search for radios.
+"""
 
 import time
 from collections.abc import Callable, Iterator, Sequence
@@ -16,7 +19,9 @@ from ..runs.survey import Survey
 from ..settings import require_known, require_within
 from .host_speed import measure_host_speed
 
+# A pulse per second must show within this time.
 _PULSE_WAIT_S = 1.5
+# A radio is too slow below this fraction of the sample rate. The margin is for the host's timer.
 _SLOW = 0.9
 _QUIETEST_DBFS = -66
 _LOUDEST_PEAK_DBFS = -1
@@ -24,7 +29,10 @@ _LOUDEST_PEAK_DBFS = -1
 
 @dataclass(frozen=True)
 class Check:
-    """`outcome` is "ok", "note" or "fault". The text of the last two says what to do."""
+    """The result of one check.
+
+    `outcome` is "ok", "note" or "fault". For a note or a fault, `text` says what to do.
+    """
 
     subject: str
     outcome: str
@@ -69,7 +77,11 @@ def _levels(name: str, survey: Survey) -> Iterator[Check]:
 def _check_time(
     end: Source | Sink, radio: RadioSettings, shared: bool | None, pass_time: Callable[[], float]
 ) -> None:
-    """`shared` is None for free timing. `pass_time` streams a little, and says how long."""
+    """Check the radio's hardware time and its pulse per second, if the bench needs them.
+
+    `shared` is None for free-running radios. `pass_time` lets a short time pass, and returns it in
+    seconds.
+    """
     if shared is not None:
         end.check_timing(shared)
     if radio.time_source is not None and (before := end.last_pulse_ns()) is not None:
@@ -82,7 +94,7 @@ def _check_time(
 def _receiver(
     radio: RadioSettings, profile: Profile, seconds: float, shared: bool | None
 ) -> tuple[list[Check], int]:
-    """The checks, and the number of channels."""
+    """Receive for `seconds`. Return the checks and the number of channels."""
     with open_source(radio, profile) as source:
         _check_time(
             source, radio, shared, lambda: source.read().samples.shape[1] / profile.sample_rate
@@ -105,6 +117,7 @@ def _receiver(
 def _transmitter(
     radio: RadioSettings, profile: Profile, seconds: float, shared: bool | None
 ) -> Iterator[Check]:
+    """Transmit zeros for `seconds`, and yield the checks."""
     silence = np.zeros(block_samples(profile), np.complex64)
     blocks = 1 + int(seconds * profile.sample_rate / len(silence))
 
@@ -151,9 +164,22 @@ def doctor(
     timing: str = "free",
     duty: float | None = None,
 ) -> list[Check]:
-    """Check the drivers, stream each named radio for `seconds`, and time this host.
+    """Check the drivers, stream each named radio for a short time, and time this host.
 
-    `timing` and `duty` are those of the bench that the radios are meant for.
+    Args:
+        profile: It gives the sample rate and the frequency to try.
+        receivers: The radios to receive with.
+        transmitters: The radios to transmit with. They send only zeros.
+        seconds: How long to stream each radio.
+        timing: The `timing` of the bench that the radios are for, "free" or "timed".
+        duty: That bench's duty cycle, to compare with what this host can sustain.
+
+    Returns:
+        One `Check` for each finding, with its `subject`, `outcome` and `text`.
+
+    Example:
+        for check in doctor(profile, [RadioSettings(radio="pluto:ip:192.168.2.1")]):
+            print(check.outcome, check.subject, check.text)
     """
     require_within("seconds", seconds, 0.01, 600)
     require_known(timing, ("free", "timed"), "timing")

@@ -1,4 +1,4 @@
-"""Measure what share of the air time this host can fill with bursts."""
+"""Measure the highest duty cycle that this host can sustain."""
 
 import time
 from collections.abc import Callable
@@ -20,14 +20,15 @@ from .config import MAX_DUTY
 from .messages import Order
 from .node import make_burst
 
-# The rest of a core is for the drivers, and for catching up after the host was busy.
+# The fraction of a core that signal processing may use. The value is empirical. The rest is left
+# for the drivers, and for catching up after the host was busy.
 _USABLE = 0.6
 _MEASURE_S = 0.1
 
 
 @dataclass(frozen=True)
 class HostSpeed:
-    """Seconds per burst, and the duty that they allow."""
+    """A burst's duration, the times to make and to decode it, and the duty cycle they allow."""
 
     lasts_s: float
     make_s: float
@@ -36,6 +37,7 @@ class HostSpeed:
 
 
 def _seconds(work: Callable[[], object]) -> float:
+    """Return the mean time of a call. The first call is left out, because it fills caches."""
     work()
     start, count = time.perf_counter(), 0
     while (elapsed := time.perf_counter() - start) < _MEASURE_S or not count:
@@ -45,7 +47,10 @@ def _seconds(work: Callable[[], object]) -> float:
 
 
 def measure_host_speed(profile: Profile, antennas: int, transmitters: int) -> HostSpeed:
-    """Time the making and the decoding of simulated bursts, with this many devices on the host."""
+    """Time the making and the decoding of simulated bursts.
+
+    `transmitters` is the number of devices that run on this host.
+    """
     layout, everyone = layout_of(profile), np.arange(profile.devices)
     last, receiver = Transmitter(profile, profile.devices - 1), Receiver(profile)
     order = Order(number=0, count=profile.rows_per_burst, at=0.5, stretch=1.00001, shift=0.01)

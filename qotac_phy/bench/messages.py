@@ -1,4 +1,7 @@
-"""What the access point and a device say to each other. Readings are never among it."""
+"""The messages between the access point and a device. They never contain readings.
+
+The field names are the keys of the JSON on the network, so they must not change.
+"""
 
 from typing import Annotated, Literal, Protocol
 
@@ -6,7 +9,7 @@ from msgspec import UNSET, Meta, Struct, UnsetType
 
 from .states import RadioState
 
-# Fields with a default may be added: either side passes over those that it does not know.
+# A new field with a default needs no new version, because each side ignores unknown fields.
 PROTOCOL = 1
 
 _Count = Annotated[int, Meta(ge=0, le=2**62)]
@@ -15,38 +18,39 @@ _Text = Annotated[str, Meta(max_length=500, pattern=r"^[^\x00-\x1f\x7f-\x9f]*$")
 
 
 class Order(Struct, frozen=True, kw_only=True):
-    """Send one burst."""
+    """An order to send one burst."""
 
     number: _Count
-    #: Its pairs; with none, it is a sounding.
+    #: The number of rows in the burst. A sounding burst has none.
     count: _Count
-    #: Its start, in samples of the device's own stream, or after `time_ns` on a shared clock.
+    #: The burst's start in samples: in the device's stream, or after `time_ns` on a shared clock.
     at: Annotated[float, Meta(ge=-1e15, le=1e15)]
     time_ns: _Count = 0
-    #: The device's samples per sample of the access point.
+    #: The SFO correction: the device's sample rate divided by the access point's.
     stretch: Annotated[float, Meta(ge=0.99, le=1.01)] = 1.0
-    #: Turns per sample by which to shift the carrier, its oscillator's part included.
+    #: The CFO correction in cycles per sample. It includes the part that retuning the LO makes.
     shift: _Unit = 0.0
+    #: The precoding weight, as its real and imaginary parts.
     weight: tuple[_Unit, _Unit] = (1.0, 0.0)
-    #: Its first row, where that does not follow from the number.
+    #: The index of the burst's first row. By default it follows from the burst's number.
     first: _Count | None = None
 
 
 class Offer(Struct, frozen=True, kw_only=True):
-    """A device has an update for the next round of aggregation."""
+    """A device's notice that it has an update for the next round of federated learning."""
 
     serial: _Count
-    #: A digest of its tensors' names and shapes.
+    #: A hash of the names and shapes of the update's tensors.
     form: _Text
     weight: Annotated[float, Meta(ge=0, le=1e18)]
     #: Each tensor's RMS in steps of 3 dB, or None if it is all zeros.
     levels: list[Annotated[int, Meta(ge=-2000, le=2000)] | None]
-    #: Its entries that are a single integer.
+    #: The values of the update's entries that are single integers.
     counters: list[int]
 
 
 class Terms(Struct, frozen=True):
-    """How an offer's tensors become rows: times the factor, and each over its scale."""
+    """The scaling of an offer: each tensor is multiplied by `factor` and divided by its scale."""
 
     serial: _Count
     scales: list[float]
@@ -54,7 +58,7 @@ class Terms(Struct, frozen=True):
 
 
 class Request(Struct, kw_only=True):
-    """The steps are taken in the order of the fields."""
+    """What the access point asks of a device. The device acts in the order of the fields."""
 
     #: Open the radio, unless it is open.
     start: Literal["free", "timed"] | None = None
@@ -63,34 +67,38 @@ class Request(Struct, kw_only=True):
     cancel: bool = False
     #: Set the hardware time to this at the next pulse.
     latch_ns: _Count | None = None
-    #: Move the oscillator to this far from the profile's frequency.
+    #: Tune the LO to the profile's frequency plus this offset.
     tune_hz: Annotated[float, Meta(ge=-1e9, le=1e9)] | None = None
     orders: list[Order] = []
-    #: Answer only when the radio is open and has been handed all that it can take.
+    #: For lockstep mode: answer only when the radio is open and has taken all timed bursts.
     settle: bool = False
     terms: Terms | None = None
-    #: The offer whose round is over.
+    #: The serial number of an offer whose round has ended.
     taken: _Count | None = None
     #: The bench has finished.
     end: bool = False
 
 
 class Status(Struct, frozen=True, kw_only=True):
+    """A device's answer to a request."""
+
     state: RadioState
     error: _Text = ""
-    #: Samples handed to a free-running radio.
+    #: The number of samples that have been written to a free-running radio.
     written: _Count = 0
-    #: Times that its stream ran dry, which moves it in time, or a timed burst was late.
+    #: The number of transmit underflows, which shift the stream in time, and of late timed bursts.
     slips: _Count = 0
-    #: Orders that came too late to be carried out.
+    #: The number of orders that arrived too late to be carried out.
     late: _Count = 0
-    #: How many readings it has; None for made-up ones.
+    #: The number of rows of readings, or None if the device sends random readings.
     rows: _Count | None = None
-    #: Each is stated once, and otherwise the field is left out.
+    #: An offer is sent once. All other messages leave this field out.
     offer: Offer | UnsetType = UNSET
 
 
 class Hello(Struct, frozen=True):
+    """The first message of a remote device."""
+
     protocol: int
     device: int
     #: The profile's fingerprint, sample rate and frequency.
@@ -98,11 +106,13 @@ class Hello(Struct, frozen=True):
 
 
 class Welcome(Struct, frozen=True):
+    """The answer to `Hello`. If `refusal` is empty, the device has joined."""
+
     refusal: _Text = ""
 
 
 class DeviceConnection(Protocol):
-    """A device, on this host or another. It answers each request with one status."""
+    """The connection to a device on any host. It answers each request with one status."""
 
     def send(self, request: Request) -> None: ...
 

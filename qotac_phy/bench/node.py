@@ -1,4 +1,4 @@
-"""A device on a bench: it keeps its radio streaming and places each burst where it is told."""
+"""The device's side of a bench: keep the radio streaming, and send each burst when ordered."""
 
 import bisect
 import threading
@@ -18,16 +18,19 @@ from ..transmitter.modulate import Placement
 from .messages import Order, Request, Status
 from .states import RadioState
 
+# Further pending orders are dropped, so that a faulty bench cannot fill the device's memory.
 _MAX_ORDERS = 10_000
+# The longest wait for the radio in lockstep mode.
 _SETTLE_S = 20.0
 
 
 def make_burst(
     transmitter: Transmitter, readings: Real | None, seed: int, order: Order, tuned_hz: float = 0
 ) -> Block:
-    """An order's burst, for a radio whose oscillator takes `tuned_hz` of the shift upon itself.
+    """Return the samples of an ordered burst, with its timing, SFO and CFO corrected.
 
-    Without readings `[stream, row]`, they are made up from the seed.
+    `readings` has the shape `[stream, row]`. If it is None, random readings are drawn from `seed`.
+    `tuned_hz` is the part of the CFO correction that the radio's LO already makes.
     """
     profile = transmitter.profile
     if readings is None:
@@ -44,9 +47,10 @@ def make_burst(
 
 
 class Node:
-    """Runs the radio on a thread. After a failure, another `start` opens the radio anew.
+    """One device. It takes requests, and runs its radio on a thread.
 
-    `own_time` is false for a device on the access point's own radio.
+    After the radio has failed, a request with `start` opens it again. `own_time` is False for a
+    device on the access point's own radio, whose hardware time needs no alignment.
     """
 
     def __init__(
@@ -69,11 +73,11 @@ class Node:
         self._seed = self._written = self._slips = self._late = 0
         #: Why the radio last failed.
         self.error: Exception | None = None
-        # The first burst fills the caches, which takes longer than a radio's queue lasts.
+        # Making the first burst fills caches. That is slow enough to cause an underflow later.
         make_burst(self._transmitter, readings, 0, Order(number=0, count=1, at=0))
 
     def load(self, readings: Real) -> None:
-        """Take these in place of the readings so far."""
+        """Replace the device's readings."""
         self._readings = readings
 
     def send(self, request: Request) -> None:
@@ -106,7 +110,7 @@ class Node:
             )
 
     def close(self) -> None:
-        """Return once the radio is quiet."""
+        """Stop the thread, and return when the radio has been silenced."""
         self.send(Request(end=True))
         if self._thread is not None:
             self._thread.join()
@@ -144,7 +148,7 @@ class Node:
             self._changed.notify_all()
 
     def _stream(self, sink: Sink) -> None:
-        """An unbroken stream, so that a sample's count fixes its time."""
+        """Write zeros and bursts without a break, so that a sample's index fixes its time."""
         size, centre = block_samples(self._profile), self._profile.center_frequency
         rendered: list[Block] = []
         tuned_hz = 0.0
@@ -173,8 +177,10 @@ class Node:
             self._report(sink)
 
     def _send_timed(self, sink: Sink) -> None:
+        """Hand each burst to the radio with the hardware time at which it must start."""
         sink.check_timing(shared=self._own_time)
-        # The time of the last pulse before a latch. It must have changed by the next order.
+        # The time of the last pulse before the time is set. If it has not changed by the next
+        # order, the radio receives no pulses.
         stale_pulse_ns = None
         while True:
             self._report(sink)
@@ -197,5 +203,5 @@ class Node:
 
 
 def link_identity(profile: Profile) -> str:
-    """What must be the same at both ends of a link."""
+    """Return a text with the settings that must be equal at the device and the access point."""
     return f"{layout_of(profile).fingerprint} {profile.sample_rate!r} {profile.center_frequency!r}"

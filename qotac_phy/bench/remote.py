@@ -1,4 +1,4 @@
-"""Devices on other hosts: the bench listens, and each host joins."""
+"""Devices on other hosts. The bench listens on a TCP port, and each host connects to it."""
 
 import logging
 import queue
@@ -24,12 +24,16 @@ from .worker import NodeProcess
 
 log = logging.getLogger(__name__)
 
+# A running bench waits this long for a remote device, and then goes on without it.
 _TIMEOUT_S = 2.0
+# The timeout while the other side may be opening a radio.
 _PATIENT_S = 30.0
 _GREETINGS_AT_ONCE = 16
 
 
 class RemoteDevice:
+    """The bench's connection to a device on another host."""
+
     def __init__(self, wire: Wire) -> None:
         self._wire = wire
         self.closed = False
@@ -47,7 +51,10 @@ class RemoteDevice:
 
 
 class Listener:
-    """Greets each connection on a thread of its own, so that a bad one cannot hold up the bench."""
+    """Accept remote devices.
+
+    Each new connection is checked on its own thread, so that a slow one cannot delay the bench.
+    """
 
     def __init__(self, bench: Bench) -> None:
         self._bench, self._key = bench, shared_key(bench.listen, bench.key_file)
@@ -61,7 +68,7 @@ class Listener:
         self._devices: dict[int, RemoteDevice] = {}
         self._lock, self._stop = threading.Lock(), threading.Event()
         self._greetings = threading.Semaphore(_GREETINGS_AT_ONCE)
-        #: Devices that have joined, for the bench to take.
+        #: The devices that have joined, with their numbers. The device pool takes them from here.
         self.joined: queue.SimpleQueue[tuple[int, RemoteDevice]] = queue.SimpleQueue()
         self._thread = threading.Thread(target=self._accept, name="qotac-listener", daemon=True)
         self._thread.start()
@@ -78,6 +85,7 @@ class Listener:
                     connection.close()
 
     def _refusal(self, hello: Hello) -> str:
+        """Return why this device may not join, or an empty text if it may."""
         devices, k = self._bench.devices, hello.device
         if hello.protocol != PROTOCOL:
             return f"the bench speaks protocol {PROTOCOL}"
@@ -142,7 +150,23 @@ def join(
     key_file: StrPath | None = None,
     wait_s: float = 30.0,
 ) -> None:
-    """Be one device of the bench at `HOST:PORT` until it ends. The readings stay on this host."""
+    """Run one device of a bench that is on another host, and return when the bench ends.
+
+    The readings stay on this host. Only orders and status messages cross the network.
+
+    Args:
+        address: `HOST:PORT`, where the bench listens.
+        profile: The same profile that the bench uses.
+        device: This device's number. The bench file must give it `radio = "remote"`.
+        radio: The transmitting radio, as an address or with its settings.
+        f: This device's readings for f, one for each row. Without them, it sends random readings.
+        g: Its readings for g, if the profile has a second function.
+        key_file: A file with the key that both hosts share. Only 127.0.0.1 works without one.
+        wait_s: How long to wait for the bench to answer.
+
+    Example:
+        join("10.0.0.5:7846", profile, 1, "pluto:ip:192.168.2.1", f=f, g=g, key_file="key.txt")
+    """
     key = shared_key(address, key_file)
     radio = RadioSettings(radio=radio) if isinstance(radio, str) else radio
     node = Node(profile, device, radio, None if f is None else codec_of(profile).readings(f, g))
@@ -159,7 +183,10 @@ def serve_bench(
     wait_s: float,
     answer: Callable[[Request, Status], Status | None] = lambda _, status: status,
 ) -> None:
-    """Pass a bench's requests to a node, until the bench ends or `answer` gives None."""
+    """Connect to a bench, pass its requests to a node, and send back each status.
+
+    `answer` may change a status before it is sent. If it returns None, the device leaves.
+    """
     node.send(Request())  # a process takes longer to start than the bench would wait
     node.receive()
     with _connect(address, wait_s) as connection:
@@ -174,7 +201,7 @@ def serve_bench(
             node.send(request)
             status = node.receive()
             opened |= status.state == RadioState.RUNNING
-            if node.error is not None and not opened:  # a mistake to report, and no dropout
+            if node.error is not None and not opened:  # the radio never worked, so do not retry
                 raise node.error
             if (reply := answer(request, status)) is None:
                 return

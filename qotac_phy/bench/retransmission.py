@@ -1,4 +1,4 @@
-"""Which burst of data goes out next, and which are still to arrive."""
+"""Choose which burst of data is sent next, and keep track of those that have not arrived."""
 
 import heapq
 import logging
@@ -15,23 +15,26 @@ MAX_TRIES = 8
 
 
 class RetransmissionQueue:
-    """With `resend`, a burst that did not arrive whole goes out again before any new one."""
+    """A selective-repeat ARQ queue of burst numbers.
 
-    #: Whether the bench stays up without data, and need not wait for all of its devices.
+    With `resend`, a burst that did not arrive complete is sent again before any new burst.
+    """
+
+    #: If True, the bench keeps its devices locked without data, and does not wait for all of them.
     stays_open = False
-    #: Those that send data, if not all.
+    #: The devices that send data, or None for all.
     devices: set[int] | None = None
 
     def __init__(self, profile: Profile, resend: bool) -> None:
         self._profile, self._step, self._resend = profile, profile.rows_per_burst, resend
-        # Of exact rows: those that have passed in any copy from all devices.
+        # For exact results: each burst with the rows that have passed their checksum in any copy.
         self._so_far: dict[int, Burst] = {}
         self._again: list[int] = []
-        # How often each burst has gone out that may yet arrive.
+        # For each burst that is still expected: how often it has been sent.
         self._tries: dict[int, int] = {}
-        #: The pairs to send in all.
+        #: The total number of rows to send.
         self.rows = 0
-        #: Different bursts that have been ordered, and repeats of them.
+        #: The numbers of first transmissions and of retransmissions.
         self.sent = self.resent = 0
 
     @property
@@ -40,7 +43,7 @@ class RetransmissionQueue:
 
     @property
     def first_open(self) -> int:
-        """Every burst before this one has arrived or is given up."""
+        """The lowest burst number that has neither arrived nor been given up."""
         return next(iter(self._tries), self.sent)
 
     @property
@@ -48,7 +51,10 @@ class RetransmissionQueue:
         return self.empty and not self._tries
 
     def take(self) -> tuple[int, int, int | None]:
-        """The next burst's number, its count of rows, and any first row."""
+        """Return the next burst's number, its number of rows, and the index of its first row.
+
+        The index is None if it follows from the burst's number.
+        """
         if self._again:
             number = heapq.heappop(self._again)
             self.resent += 1
@@ -58,6 +64,7 @@ class RetransmissionQueue:
         return number, min(self._step, self.rows - number * self._step), None
 
     def settle(self, number: int, burst: Burst | None) -> None:
+        """Record the outcome of one transmission. `burst` is None if nothing arrived."""
         if (
             burst
             and self._profile.exact
@@ -77,18 +84,22 @@ class RetransmissionQueue:
 
 
 class RoundQueue(RetransmissionQueue):
-    """Bursts of one set of rows after another, each under a new number and sent once."""
+    """The queue for federated learning, where each round brings a new set of rows.
+
+    Every transmission gets a new burst number. The caller decides what to send again.
+    """
 
     stays_open = True
 
     def __init__(self, profile: Profile) -> None:
         super().__init__(profile, resend=False)
         self._queued: deque[int] = deque()
-        # By the number on the air: the burst's place in the rows.
+        # For each transmitted burst number: the burst's place in the round.
         self._places: dict[int, int] = {}
         self._arrived: dict[int, Burst] = {}
 
     def enqueue(self, places: list[int], devices: set[int]) -> None:
+        """Order these bursts of the round, counted from 0, from these devices."""
         self._queued, self.devices = deque(places), devices
 
     @property
@@ -110,6 +121,6 @@ class RoundQueue(RetransmissionQueue):
             self._arrived[place] = burst
 
     def collect(self) -> dict[int, Burst]:
-        """What has arrived, by its place. The rest is given up."""
+        """Return the bursts that have arrived, by their place in the round, and drop the rest."""
         arrived, self._arrived, self._places, self._queued = self._arrived, {}, {}, deque()
         return arrived

@@ -1,9 +1,9 @@
-"""Run a bench: open its radios, lock the devices, compute, and keep them locked."""
+"""Run a bench: open its radios, lock the devices, and send their readings."""
 
 import time
 from collections.abc import Callable
 from contextlib import ExitStack, closing
-from dataclasses import asdict, dataclass, field, replace
+from dataclasses import InitVar, asdict, dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -28,34 +28,50 @@ from .session import Session
 from .states import DeviceState
 
 
+@dataclass
+class _ErrorTotals:
+    """The NMSE of f and of g, each summed over the received bursts."""
+
+    #: Against the true readings. It is None if this host does not know them.
+    measured: Real | None = field(default_factory=lambda: np.zeros(2))
+    #: As the receiver predicts it from its channel estimate.
+    predicted: Real = field(default_factory=lambda: np.zeros(2))
+    #: Before the run has finished, a burst that has not arrived may still be on its way.
+    finished: bool = False
+
+
 @dataclass(eq=False, kw_only=True)
 class BenchRun:
-    """A bench's outcome, or its progress so far."""
+    """The result of `run_bench`, or its progress so far."""
 
     reception: Reception
     devices: list[DeviceState]
-    #: Different bursts of data, and the repeats that `resend` added.
+    #: The numbers of first transmissions and of retransmissions.
     bursts_sent: int = 0
     bursts_resent: int = 0
-    #: Those that came from all devices and undamaged, and those whose rows are flagged.
+    #: Bursts that arrived undamaged and from all devices, and bursts whose rows are flagged.
     bursts_whole: int = 0
     bursts_flagged: int = 0
-    #: Sums over the delivered bursts, `[stream]`; the first only where the readings are known.
-    _measured: Real | None = field(default_factory=lambda: np.zeros(2))
-    _predicted: Real = field(default_factory=lambda: np.zeros(2))
-    _in_flight: bool = True
+    totals: InitVar[_ErrorTotals]
+
+    def __post_init__(self, totals: _ErrorTotals) -> None:
+        self._totals = totals
 
     def summary(self) -> dict[str, Any]:
-        """The run's figures, as `qotac bench --json` prints them. A lost burst counts as 0 dB."""
-        received = self.reception.bursts_received
-        lost = 0 if self._in_flight else self.bursts_sent - received
+        """Return the run's figures, as `qotac bench --json` prints them.
+
+        A lost burst counts with an NMSE of 0 dB. The measured NMSE is None if a remote device has
+        readings of its own.
+        """
+        received, totals = self.reception.bursts_received, self._totals
+        lost = self.bursts_sent - received if totals.finished else 0
         f_db = g_db = None
-        if self._measured is not None and received + lost:
-            f_db, g_db = to_db((self._measured + lost) / (received + lost)).tolist()
+        if totals.measured is not None and received + lost:
+            f_db, g_db = to_db((totals.measured + lost) / (received + lost)).tolist()
         return {
             "nmse_f_db": f_db,
             "nmse_g_db": g_db,
-            "predicted_db": float(to_db(self._predicted.mean() / received)) if received else None,
+            "predicted_db": float(to_db(totals.predicted.mean() / received)) if received else None,
             "bursts_sent": self.bursts_sent,
             "bursts_received": received,
             "bursts_whole": self.bursts_whole,
@@ -67,20 +83,25 @@ class BenchRun:
         }
 
 
-def _judge(run: BenchRun, bench: Bench, pool: DevicePool, burst: Burst) -> None:
+def _count_burst(run: BenchRun, burst: Burst) -> None:
+    """Add a received burst to the run's counts."""
     assert burst.measurement is not None
     for device, snr_db in zip(run.devices, burst.measurement.snr_db.tolist(), strict=True):
         device.bursts_heard += not np.isnan(snr_db)
     run.bursts_whole += is_whole(burst)
     run.bursts_flagged += int(burst.results.flagged.any())
-    run._predicted += np.array(burst.nmse)
-    readings = None if run._measured is None else pool.known_readings(burst)
-    if readings is None or run._measured is None:
-        run._measured = None
+
+
+def _add_errors(totals: _ErrorTotals, bench: Bench, pool: DevicePool, burst: Burst) -> None:
+    """Add a received burst's predicted and measured NMSE to the totals."""
+    totals.predicted += np.array(burst.nmse)
+    readings = None if totals.measured is None else pool.known_readings(burst)
+    if readings is None or totals.measured is None:
+        totals.measured = None
     else:
         devices = np.arange(len(readings))
         truth = codec_of(bench.profile).centred_sums(readings, devices)
-        run._measured += burst_nmse(bench.profile, burst, truth, devices)
+        totals.measured += burst_nmse(bench.profile, burst, truth, devices)
 
 
 def _precoded_by(bench: Bench, precoder: Choice) -> Bench:
@@ -105,10 +126,28 @@ def run_bench(
     precoder: Choice = None,
     on_update: Callable[[BenchRun], None] | None = None,
 ) -> BenchRun:
-    """Send the devices' readings, or at most `bursts` bursts of them, until done or Ctrl-C.
+    """Lock the devices of a bench, and compute the functions of their readings over the air.
 
-    `f` and `g`, each `[device, row]`, take the place of the devices' files. Made-up readings
-    run for 200 bursts unless told otherwise. `on_update` sees the run after each buffer.
+    The run ends when all readings have been sent, or at Ctrl-C.
+
+    Args:
+        bench: The radios and the profile, usually from `load_bench`.
+        bursts: Send at most this many bursts. With random readings, the default is 200.
+        f: The readings for f, `[device, row]`. They replace the devices' files.
+        g: The readings for g, if the profile has a second function.
+        out: A file for the results. With it, the rows are not kept in memory.
+        reports: A file for one line of JSON about each burst.
+        record: The name of a SigMF recording of the received samples.
+        combiner: A combiner to use in place of the MMSE combiner, as a name or a function.
+        precoder: A precoder to use in place of the profile's, as a name or a function.
+        on_update: A function that is called with the run after each radio buffer.
+
+    Returns:
+        The run. Its rows are in `reception.results`, and `summary()` gives its figures.
+
+    Example:
+        run = run_bench(load_bench("bench.toml"), bursts=100)
+        print(run.summary()["nmse_f_db"])
     """
     require(bursts is None or bursts > 0, "bursts must be 1 or more")
     check_live_outputs(out, reports, record, bench.inputs)
@@ -122,22 +161,22 @@ def run_bench(
         collector = stack.enter_context(collecting(out, reports, live=True))
         session = stack.enter_context(Session(bench, pool, burst_queue, record, combiner, precoder))
         stop = stack.enter_context(stop_requests())
-        run = BenchRun(
-            reception=collector.reception, devices=[m.public_state for m in pool.controllers]
-        )
+        totals, states = _ErrorTotals(), [c.public_state for c in pool.controllers]
+        run = BenchRun(reception=collector.reception, devices=states, totals=totals)
 
         def deliver(settled: list[Burst]) -> None:
             for burst in settled:
                 if len(burst.results):
-                    _judge(run, bench, pool, burst)
+                    _count_burst(run, burst)
+                    _add_errors(totals, bench, pool, burst)
             collector.add([with_columns(burst, time=times) for burst in settled])
 
         stack.callback(lambda: deliver(ledger.finish()))
         sending_at = 0, time.monotonic()
-        while not stop.is_set() and run._in_flight:
+        while not stop.is_set() and not totals.finished:
             burst_queue.rows = pool.rows(bursts)
             found = session.step()
-            # Neither soundings nor bursts that this bench never ordered are results.
+            # Leave out sounding bursts, and bursts that this bench did not order.
             ledger.add(
                 burst
                 for burst in found
@@ -148,7 +187,7 @@ def run_bench(
             run.reception.lost_samples = session.source.lost_samples
             if on_update:
                 on_update(run)
-            run._in_flight = not burst_queue.done
+            totals.finished = burst_queue.done
             if session.scheduler.senders:
                 sending_at = session.position, time.monotonic()
             if session.waited_since(*sending_at):

@@ -1,4 +1,8 @@
-"""Decide who sends when: soundings in turns to lock, then bursts together."""
+"""Decide which devices send when.
+
+A device that is not locked sends sounding bursts alone, so that its timing and CFO can be measured.
+A sounding burst has pilots but no data. Locked devices send their data together.
+"""
 
 import logging
 import math
@@ -23,18 +27,25 @@ from .states import State
 
 log = logging.getLogger(__name__)
 
-# In buffers: the guard on either side of a sounding whose timing is a guess, the queue that
-# `lead_buffers` allows for, and how far past the lead the orders reach.
-_SOUNDING_GUARD_BUFFERS, _USUAL_QUEUE_BUFFERS, _ORDER_SPAN_BUFFERS = 3, 8, 4
-# A radio may hold a sounding for longer than anything that it reports would suggest.
+# The silence on each side of a device's first sounding burst. Its timing is only known from the
+# number of samples that the device has written, which is wrong by a buffer or two.
+_SOUNDING_GUARD_BUFFERS = 3
+# `lead_buffers` covers a transmit queue of this depth. A deeper queue is added to the lead.
+_USUAL_QUEUE_BUFFERS = 8
+# Each step orders bursts for this long past the lead, so that a slow step leaves no gap.
+_ORDER_SPAN_BUFFERS = 4
+# A sounding burst is accepted this late, because an unknown radio may queue seconds of samples.
 _LATEST_SOUNDING_S = 10.0
+# This keeps a request below the limit on the size of a network message.
 _ORDERS_PER_STEP = 200
-# How often devices without data are heard, so that their crystals are followed.
+# Locked devices without data send a sounding burst this often, so that tracking continues.
 _IDLE_SOUNDING_S = 0.02
 
 
 @dataclass(frozen=True)
 class _Slot:
+    """A burst that has been ordered and has not arrived yet."""
+
     target: int
     deadline: float
     #: Each sender, with its epoch at the time and its order.
@@ -43,7 +54,11 @@ class _Slot:
 
 
 class Scheduler:
-    """Call `observe` with each burst, and then `expire` and `plan`, after each block."""
+    """Order the bursts, and pass the outcome of each to its devices and to the queue.
+
+    After each block of samples, call `observe` with each burst found, then `expire`, then `plan`.
+    All positions count samples of the access point's stream.
+    """
 
     def __init__(
         self,
@@ -64,12 +79,12 @@ class Scheduler:
         self._overdue_soundings: dict[int, _Slot] = {}
         self._cursor = self._soundings = self._last_joint_sounding = 0
         self.burst_queue = burst_queue
-        #: Whether all devices have been locked at once. No data go out before.
+        #: True once all devices have been locked at the same time. No data are sent before that.
         self.started = False
 
     @property
     def senders(self) -> list[DeviceController]:
-        """The devices that send data now. With `resend`, the others wait for a missing one."""
+        """The devices that may send data now. With `resend`, none may while one is missing."""
         locked = [controller for controller in self._controllers if controller.locked]
         everyone = len(locked) == len(self._controllers)
         return (
@@ -79,6 +94,7 @@ class Scheduler:
         )
 
     def observe(self, burst: Burst, now: int) -> None:
+        """Match a received burst with its order."""
         if burst.number is None or burst.measurement is None:
             return
         key = burst.number % self._modulus
@@ -88,7 +104,7 @@ class Scheduler:
                 self._feedback.observe(slot.precoding, burst.measurement)
 
     def expire(self, decoded: int) -> None:
-        """Give up the bursts that would have come by this position."""
+        """Count as lost the bursts that should have arrived before position `decoded`."""
         for key in [key for key, slot in self._slots.items() if slot.deadline < decoded]:
             slot = self._slots.pop(key)
             self._settle(slot, None, decoded)
@@ -125,7 +141,7 @@ class Scheduler:
         return misalignment is None
 
     def plan(self, now: int) -> None:
-        """Order the bursts that must be ordered by now."""
+        """Order the bursts that are due `lead_buffers` after position `now`."""
         queued = max(controller.tracker.queued for controller in self._controllers)
         horizon = now + self._bench.lead_buffers * self._block
         horizon += math.ceil(queued) if queued > _USUAL_QUEUE_BUFFERS * self._block else 0
@@ -150,7 +166,7 @@ class Scheduler:
             self._order_data(senders, horizon + _ORDER_SPAN_BUFFERS * self._block)
 
     def _tuned(self, controller: DeviceController, now: int) -> bool:
-        """Retune a device that needs it, once none of its bursts is on its way."""
+        """Return False while a device must wait for its pending bursts before it can retune."""
         if not controller.tracker.mistuned(now):
             return True
         if any(
@@ -161,6 +177,7 @@ class Scheduler:
         return True
 
     def _order_data(self, senders: list[DeviceController], until: int) -> None:
+        """Order bursts of data up to position `until`."""
         precoding = self._feedback.current if self._feedback else None
         if precoding is not None and precoding.designed is None:
             if not self._slots:
@@ -188,12 +205,15 @@ class Scheduler:
                 self._order(own, number, count, precoding, first=first)
 
     def _sounding_number(self) -> int:
-        """Half the number range away from the data's."""
+        """Return a burst number that is far from the numbers of the current data."""
         self._soundings += 1
         return (self.burst_queue.sent + self._modulus // 2 + self._soundings % 1000) % self._modulus
 
     def _sound(self, controller: DeviceController) -> None:
-        """Bursts that are not yet in step cannot be told apart, so each device soundings alone."""
+        """Order a sounding burst from one device.
+
+        It is sent alone, because bursts with different timing and CFO cannot be separated.
+        """
         guessed = self._clock is None and not controller.tracker.has_measurement
         controller.await_sounding()
         self._order(
@@ -213,6 +233,7 @@ class Scheduler:
         guard: int = 0,
         first: int | None = None,
     ) -> None:
+        """Order one burst from these devices, with `guard` samples of silence on each side."""
         target, orders = self._cursor + guard, []
         for controller in senders:
             k = controller.device

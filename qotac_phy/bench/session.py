@@ -1,4 +1,4 @@
-"""A bench while it runs: its access point is open, and each step takes one block of samples."""
+"""The main loop of a bench: read a block of samples, decode it, and order the next bursts."""
 
 import time
 from contextlib import ExitStack
@@ -19,7 +19,7 @@ from .scheduler import Scheduler
 
 
 class Session(ExitStack):
-    """Leaving it dismisses the devices and closes the access point."""
+    """An open access point. Leaving the `with` block stops the devices and closes the radio."""
 
     def __init__(
         self,
@@ -44,11 +44,11 @@ class Session(ExitStack):
             stack.callback(pool.stop_devices)
             self.scheduler = Scheduler(bench, self.source, pool.controllers, burst_queue, precoder)
             self.push(stack.pop_all())
-        #: Up to where the stream is decoded.
+        #: The position up to which the stream has been decoded.
         self.position = 0
 
     def step(self) -> list[Burst]:
-        """Decode a block, follow the devices, and order the next bursts."""
+        """Process one block of samples, and return the bursts that were found in it."""
         block = self.source.read()
         self._keep(block)
         found, self.position = self._receiver.feed(block.samples, block.position), block.end
@@ -61,6 +61,9 @@ class Session(ExitStack):
         return found
 
     def waited_since(self, position: int, clock: float) -> bool:
-        """Whether `wait_s` has passed, both on the air and by the monotonic clock."""
+        """Return True if `wait_s` has passed since this stream position and this clock time.
+
+        Both must agree, because emulated radios run faster or slower than the host's clock.
+        """
         air_s = (self.position - position) / self._bench.profile.sample_rate
         return min(air_s, time.monotonic() - clock) > self._bench.wait_s

@@ -1,21 +1,22 @@
-"""The states of a device on a bench, and the steps between them."""
+"""The states of a device on a bench, and the allowed transitions between them."""
 
 from dataclasses import dataclass
 from enum import StrEnum
 
 
 class State(StrEnum):
-    """As the access point sees a device."""
+    """The state of a device, as the access point sees it."""
 
     #: It has not joined, or its radio has failed.
     ABSENT = "absent"
     #: Its radio is being opened.
     STARTING = "starting"
-    #: Its time is unknown. A free-running device is probed, and a timed one is given the time.
+    #: Its timing is unknown. A free-running device sends sounding bursts. A timed device is
+    #: given the access point's time.
     SEARCHING = "searching"
-    #: A timed device has the time, and is probed.
+    #: A timed device has the time, and sends a sounding burst to confirm it.
     ARMED = "armed"
-    #: It arrives in step, and sends data.
+    #: Its bursts are aligned with the others', and it sends data.
     LOCKED = "locked"
 
 
@@ -29,7 +30,7 @@ _STEPS = {
 
 
 class RadioState(StrEnum):
-    """As a device reports its radio: idle, starting, running, and then failed or idle again."""
+    """The state of a radio, as its device reports it."""
 
     IDLE = "idle"
     STARTING = "starting"
@@ -39,11 +40,11 @@ class RadioState(StrEnum):
 
 @dataclass
 class DeviceState:
-    """A line of the bench's display."""
+    """What the access point knows about one device. It is one line of the bench's table."""
 
     state: State = State.ABSENT
     snr_db: float | None = None
-    #: Its errors against the other devices, in the last burst.
+    #: Its residual delay and CFO in the last burst, relative to the other devices.
     delay_samples: float | None = None
     offset_hz: float | None = None
     crystal_ppm: float | None = None

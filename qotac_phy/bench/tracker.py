@@ -1,8 +1,12 @@
-"""Follow one free-running device from the access point: its crystal, its queue and its tuning.
+"""Estimate the clock of one free-running device, at the access point.
 
-Each measurement pairs a sample of the device's stream with the place where it arrived. One
-crystal drives the carrier and the sample clock, so the carrier offset gives the rate at which
-the two streams part. Corrections are absolute, so the radios' queues cannot make the loop ring.
+Each received burst gives the arrival time of a known sample of the device's stream, and the
+device's CFO. A least-squares line through the recent CFOs predicts the CFO of the next burst. One
+crystal drives both the LO and the sample clock, so SFO = CFO / carrier frequency. This predicts the
+timing as well.
+
+Each correction is absolute, and does not add to the previous one. So the long delay of the radios'
+queues cannot make the loop oscillate.
 """
 
 import math
@@ -15,37 +19,45 @@ from ..schemes import layout_of
 from ..transmitter.modulate import Placement
 from .messages import Order
 
+# The line is fitted to this many CFO estimates, which are at least `_ENTRY_S` apart. They then
+# span half a second or more: enough to average the noise, and short against a crystal's warming.
 _HISTORY = 48
-# Bursts closer together than this share an entry, so that the history spans enough time.
 _ENTRY_S = 0.01
-# (error of one offset / likely drift)², in s²: a short history shows no drift.
+# The ridge term of the fitted slope, in s². It is (error of one CFO estimate / typical drift)²,
+# with 5 Hz and 500 Hz/s. It keeps the slope near zero while the history is short.
 _DRIFT_PRIOR = (5 / 500) ** 2
-# Of the carrier spacing. That far off the empty carrier, a leak spills 15 dB under itself.
+# Retune when the LO is this fraction of the subcarrier spacing away from the DC subcarrier. At
+# that offset, the other subcarriers receive 1 - sinc²(0.1) of the LO leakage, which is -15 dB.
 _MISTUNED = 0.1
-# A retune pauses all devices for a moment.
+# The shortest time between two retunes. Each one pauses all devices for a moment.
 _RETUNE_EVERY_S = 5.0
+# The queue depth is a peak value that decays by this factor with each status message.
 _QUEUE_MEMORY = 0.999
 
 
 class Tracker:
-    """Positions are the access point's, and `start` is about where the device's stream began."""
+    """The estimated timing, CFO and transmit queue depth of one device.
+
+    Positions count samples of the access point's stream. `start` is the approximate position at
+    which the device's stream began.
+    """
 
     def __init__(self, profile: Profile, start: int) -> None:
         self._profile = profile
         self._history: deque[tuple[float, float]] = deque(maxlen=_HISTORY)
         self._sent_at = self._arrival = self._cfo_hz = self._drift_hz_s = 0.0
-        # Where the device's sample 0 arrives, and whether that has to be guessed anew.
+        # The position at which the device's sample 0 arrives, and whether it has been lost.
         self._origin, self._lost = float(start), False
         self._tuned_hz, self._tuned_at = 0.0, -math.inf
         self._mistuned_hz = _MISTUNED * profile.sample_rate / layout_of(profile).fft_size
-        # The samples that the device had written at some moment, less that moment.
+        # The number of samples that the device has written, minus the current position.
         self._ahead = 0
-        #: The most samples that lie between the device's writing one and its arrival.
+        #: The largest recent delay from writing a sample to its arrival, in samples.
         self.queued = 0.0
 
     @property
     def crystal_ppm(self) -> float:
-        """Relative to the access point's."""
+        """The error of the device's crystal, relative to the access point's."""
         return 1e6 * self._cfo_hz / self._profile.center_frequency
 
     @property
@@ -61,9 +73,10 @@ class Tracker:
         return math.isfinite(self._origin)
 
     def follow_queue(self, written: int, now: int) -> None:
-        """The device has handed this many samples to its radio.
+        """Note that the device has written `written` samples to its radio by position `now`.
 
-        A known origin gives the queue's depth. Once the origin is lost, that depth gives it back.
+        While the timing is known, this measures the depth of the transmit queue. After the timing
+        is lost, that depth gives a coarse estimate of the timing again.
         """
         self._ahead = written - now
         if self._lost:
@@ -72,12 +85,12 @@ class Tracker:
             self.queued = max(_QUEUE_MEMORY * self.queued, self._origin + self._ahead)
 
     def lose(self) -> None:
-        """The stream has slipped, or may have."""
+        """Forget the timing, because the stream may have shifted."""
         self._history.clear()
         self._origin, self._lost = math.inf, True
 
     def observe(self, order: Order, arrival: float, cfo_hz: float) -> None:
-        """The burst of `order` came at this sample with this carrier offset."""
+        """Update the estimates: the ordered burst arrived at this position, with this CFO."""
         rate = self._profile.sample_rate
         self._sent_at, self._arrival = order.at, arrival
         self._origin, self._lost = arrival - order.at, False
@@ -93,7 +106,10 @@ class Tracker:
         self._cfo_hz = float(cfos.mean() - self._drift_hz_s * ages.mean())
 
     def placement_for(self, target: float) -> Placement:
-        """How to send a burst that is to arrive at `target`: roughly, until one was heard."""
+        """Return the start, the SFO correction and the CFO correction of a burst.
+
+        The burst is to arrive at position `target`. Before the first measurement, this is coarse.
+        """
         profile, ahead = self._profile, target - self._arrival
         if not self._history:
             return Placement(target - self._origin, 1.0, self._tuned_hz / profile.sample_rate)
@@ -104,12 +120,12 @@ class Tracker:
         return Placement(self._sent_at + ahead * mean_stretch, stretch, shift)
 
     def mistuned(self, now: int) -> bool:
-        """Whether its oscillator, and so its carrier leak, is off the empty centre carrier."""
+        """Return True if the device should retune, to put its LO leakage on the DC subcarrier."""
         rested = now - self._tuned_at > _RETUNE_EVERY_S * self._profile.sample_rate
         off = abs(self._cfo_hz + self._tuned_hz) > self._mistuned_hz
         return self.has_measurement and rested and off
 
     def retune(self, now: int) -> float:
-        """How far from the profile's frequency the oscillator is to be from now on, in Hz."""
+        """Return the LO's new offset from the profile's frequency in Hz, and remember it."""
         self._tuned_hz, self._tuned_at = -self._cfo_hz, now
         return self._tuned_hz

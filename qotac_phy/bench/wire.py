@@ -1,8 +1,9 @@
 """Authenticated messages over TCP.
 
-Each side opens with 16 random bytes. A message is then its length in 4 bytes, an HMAC-SHA256
-over both openings, its direction, its count and its body, and the body as JSON. Nothing is
-encrypted: orders and states are no secret, and readings never pass here.
+Each side first sends a nonce of 16 random bytes. Each message then has three parts: its length in 4
+bytes, an HMAC-SHA256 tag, and its body as JSON. The tag covers both nonces, the direction, the
+message's sequence number and the body. Nothing is encrypted, because orders and status messages are
+not secret, and readings are never sent this way.
 """
 
 import hmac
@@ -26,6 +27,7 @@ _NONCE_BYTES, _TAG_BYTES = 16, 32
 
 
 def parse_address(address: str) -> tuple[str, int]:
+    """Split `HOST:PORT` into the host and the port."""
     host, _, port = address.rpartition(":")
     valid = host and port.isascii() and port.isdigit() and len(port) < 6 and 0 < int(port) < 2**16
     require(valid, f"{address!r:.60} is not HOST:PORT")
@@ -33,7 +35,7 @@ def parse_address(address: str) -> tuple[str, int]:
 
 
 def shared_key(address: str, key_file: StrPath | None) -> bytes:
-    """The key in a file. Only a loopback address may go without one."""
+    """Read the key from a file. Without a file, only a loopback address is allowed."""
     if key_file is not None:
         with reading(key_file), Path(key_file).open("rb") as stream:
             key = read_text(stream, 2**20).strip()
@@ -55,13 +57,13 @@ def shared_key(address: str, key_file: StrPath | None) -> bytes:
 
 
 class Wire:
-    """One end of a connection. Every failure, and every bad message, is a `RadioError`."""
+    """One end of a connection. Any failure or bad message raises `RadioError`."""
 
     def __init__(
         self, connection: socket.socket, key: bytes, listener: bool, timeout_s: float
     ) -> None:
         self._socket, self._listener = connection, listener
-        #: For each whole message.
+        #: The time allowed for sending or receiving one whole message.
         self.timeout_s = timeout_s
         self._sent = self._received = 0
         connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)

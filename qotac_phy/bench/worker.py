@@ -1,6 +1,6 @@
-"""A device in a process of its own, where nothing that the access point does can starve it.
+"""Run a device in its own process, so that other work cannot cause a transmit underflow.
 
-Threads would share one interpreter lock with decoding, the display and the user's own code.
+A thread would share Python's global interpreter lock with the decoder and the user's code.
 """
 
 import logging
@@ -29,7 +29,10 @@ def _put(stream: IO[bytes], message: object) -> None:
 
 
 class NodeProcess:
-    """Takes the arguments of `Node`. The process ends, with its radio quiet, when its pipe does."""
+    """A `Node` in a child process, with the same arguments and methods.
+
+    When the pipe to the process closes, the process silences its radio and ends.
+    """
 
     def __init__(self, *arguments: Any) -> None:
         packed = cloudpickle.dumps(arguments)  # a profile may hold a user's lambdas
@@ -72,7 +75,7 @@ class NodeProcess:
         return status
 
     def close(self) -> None:
-        """Return once the radio is quiet."""
+        """End the process, and return when its radio has been silenced."""
         with suppress(OSError):
             self._process.stdin.close()
         self._process.wait()
@@ -80,12 +83,12 @@ class NodeProcess:
 
 
 def serve() -> None:
-    """The process itself: one status for each request."""
+    """The child's main loop: read each request from stdin, and write one status to stdout."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     signal.signal(signal.SIGTERM, signal.SIG_IGN)  # the bench gets these too, and closes the pipe
     sys.setswitchinterval(0.001)
     replies = os.fdopen(os.dup(1), "wb")
-    os.dup2(2, 1)  # drivers print
+    os.dup2(2, 1)  # what a driver prints must not mix with the replies
     records: queue.SimpleQueue[logging.LogRecord] = queue.SimpleQueue()
     logging.getLogger("qotac_phy").addHandler(logging.handlers.QueueHandler(records))
     with suppress(EOFError, BrokenPipeError):
