@@ -1,7 +1,7 @@
 """What a receiver gives back: rows of results, and a report for each burst."""
 
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass, field, fields, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
@@ -12,6 +12,7 @@ from .dsp import Boolean, Complex, Integer, Real, to_db
 
 _no_integers: Callable[[], Any] = partial(np.zeros, 0, np.int64)
 _no_floats = partial(np.zeros, 0)
+_INTERVALS = ("f_low", "f_high", "g_low", "g_high")
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -38,6 +39,12 @@ class Results:
     #: In a simulation of given readings, the exact functions.
     true_f: Real | None = None
     true_g: Real | None = None
+    #: The ends of an interval that holds the true function in every row that is not flagged,
+    #: whatever the readings are within their range.
+    f_low: Real = field(default_factory=_no_floats)
+    f_high: Real = field(default_factory=_no_floats)
+    g_low: Real = field(default_factory=_no_floats)
+    g_high: Real = field(default_factory=_no_floats)
 
     def __len__(self) -> int:
         return len(self.index)
@@ -46,15 +53,22 @@ class Results:
     def join(cls, parts: Iterable["Results"]) -> "Results":
         """The rows of all parts, in order."""
         parts = [part for part in parts if len(part)] or [cls()]
-        names = [name for name, column in vars(parts[0]).items() if column is not None]
-        return cls(**{name: np.concatenate([getattr(p, name) for p in parts]) for name in names})
+        tables = [part._filled() for part in parts]
+        names = [name for name in tables[0] if all(name in table for table in tables)]
+        return cls(**{name: np.concatenate([table[name] for table in tables]) for name in names})
+
+    def _filled(self) -> dict[str, NDArray[Any]]:
+        """Return the fields by name, without the optional ones that were not given."""
+        return {
+            name: values
+            for name, values in vars(self).items()
+            if values is not None and (name not in _INTERVALS or len(values) == len(self))
+        }
 
     def columns(self) -> dict[str, NDArray[Any]]:
         """The columns of a results file. A histogram's are `f_0`, `f_1`, ..., `f_std_0`, ..."""
         columns = {}
-        for name in (column.name for column in fields(self)):
-            if (values := getattr(self, name)) is None:
-                continue
+        for name, values in self._filled().items():
             if values.ndim == 1:
                 columns[name] = values
             else:

@@ -41,7 +41,8 @@ def _passing(profile: Profile, nmse: Real) -> float:
     noisy = (1 - own) * sums + std * np.sqrt(np.maximum(1 - own, 0)) * rng.standard_normal(
         sums.shape
     )
-    errors = codec.decode(noisy, std, devices)[2:]
+    decoded = codec.decode(noisy, std, std, devices)
+    errors = decoded["f_std"], decoded["g_std"]
     failed = [
         error > 0 for error, stream in zip(errors, profile.streams, strict=False) if stream.exact
     ]

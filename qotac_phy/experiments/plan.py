@@ -105,10 +105,9 @@ def _prediction(
     nmse_, std = (x[: len(sums), None, None] for x in (nmse, np.sqrt(variance)))
     noise = np.random.default_rng(0).standard_normal(sums.shape)
     estimate = (1 - nmse_) * sums + np.sqrt(nmse_ * np.maximum(1 - nmse_, 0)) * std * noise
-    exact, noisy = (
-        codec.truth(readings, devices, sums),
-        codec.decode(estimate, 0 * sums, devices)[:2],
-    )
+    exact = codec.truth(readings, devices, sums)
+    decoded = codec.decode(estimate, 0 * sums, 0 * sums, devices)
+    noisy = decoded["f"], decoded["g"]
     f_error, g_error = (
         float(np.sqrt(np.mean((a - b) ** 2))) if a.size else 0.0
         for a, b in zip(exact, noisy, strict=True)

@@ -1,8 +1,13 @@
-"""Exact results: whole numbers as digits, one to a cell, with a checksum that survives the sum.
+"""Exact results: a reading is sent as digits, with a checksum that survives the sum.
 
-A device sends the digits d_i of its reading, and then those of t = Σ w_i d_i mod P. All of that
-is linear, so the rounded sums of all devices' digits obey the same equation, unless one is wrong.
-For a maximum, a minimum or a median, the digits are a 1 in the reading's bin and 0 elsewhere.
+A device rounds its reading to a whole number of steps, and sends each digit d_i of that number in
+a resource element of its own. It then sends the digits of the checksum t = Σ w_i d_i mod P. This
+equation is linear, so the sums of all devices' digits satisfy it too. The access point rounds each
+digit's sum to a whole number. If the rounded sums satisfy the equation, the row "passes" and its
+result is exact.
+
+For a maximum, a minimum or a median, the range is divided into bins. A device then sends one digit
+for each bin: 1 for the bin of its reading, and 0 for all others.
 """
 
 import itertools
@@ -12,43 +17,58 @@ import numpy as np
 
 from ..dsp import Boolean, Integer, Real
 from ..profile import Stream
+from .postprocessing import ERROR_BARS, Estimate, rounded_outwards
 
 DEFAULT_BASE = 4
-#: P, a prime. A wrong row passes with a chance of about 2³ / P at most.
+#: The prime P. The decoder tries 2³ candidates, so a wrong row passes with a probability of at
+#: most about 2³ / P, which is 10⁻⁷.
 MODULUS = 2**26 - 5
-# The weights are its powers.
+# The checksum's weights w_i are the powers of this number, modulo P.
 _GENERATOR = 41_475_556
-# The least sure digits are also tried the other way, if that is at all likely.
+# Chase decoding: the three least reliable digits are also rounded the other way, in all
+# combinations. A candidate with a probability under 10⁻⁴ is not accepted, because it would add
+# more false passes than true ones in a row that is mostly noise.
 _FLIPS = np.array(list(itertools.product((0, 1), repeat=3)))
 _LEAST_LIKELY = math.log(1e-4)
-# In a row that fails, any digit may be the wrong one, however sure it looks.
+# In a row that fails, any digit may be wrong, even one that looks reliable. So each digit's sum
+# gets at least this standard error, and its estimate gets this additional variance. Both values
+# are empirical, and tests/frame/test_exact.py checks the error bars that result.
 _LEAST_STD, _LEAST_VARIANCE = 0.25, 1 / 30
 
 
 def _digit_sizes(values: int, base: int) -> list[int]:
-    """How many values each digit takes, lowest first."""
+    """Return how many values each digit can take, starting with the least significant digit."""
     return [values] if values <= base else [base, *_digit_sizes(-(-values // base), base)]
 
 
 def _steps(stream: Stream) -> tuple[int, int]:
+    """Return the two ends of the range, in steps of the resolution."""
     low, high = (round(end / (stream.resolution or 1)) for end in stream.range)
     return low, high
 
 
 def _sizes(stream: Stream) -> tuple[list[int], list[int]]:
-    """Of the reading's digits, and of the checksum's."""
+    """Return the sizes of the reading's digits, and the sizes of the checksum's digits."""
     base, (low, high) = int(stream.base or DEFAULT_BASE), _steps(stream)
     own = [2] * stream.bins if stream.bins else _digit_sizes(high - low + 1, base)
     return own, _digit_sizes(MODULUS, base)
 
 
 def elements_per_row(stream: Stream) -> int:
-    """Of any stream: one, a histogram's bins, or the digits."""
+    """Return how many resource elements one row of a stream needs.
+
+    An analogue stream needs one, a histogram one for each bin, and an exact stream one for each
+    digit.
+    """
     return sum(map(len, _sizes(stream))) if stream.exact else stream.bins or 1
 
 
 class Digits:
-    """An exact stream's mapping, in place of `Scaling`. Each digit goes out at unit variance."""
+    """Encodes and decodes an exact stream. Each digit is sent with zero mean and unit variance.
+
+    It has the same attributes `centre`, `spread`, `low` and `high` as `Scaling`, which encodes an
+    analogue stream.
+    """
 
     def __init__(self, stream: Stream, devices: int) -> None:
         self.stream, self._base = stream, int(stream.base or DEFAULT_BASE)
@@ -66,7 +86,7 @@ class Digits:
         self.high = np.full(devices, ((self._sizes - 1 - self._centres) / self._spreads).max())
 
     def encode(self, readings: Real, device: int) -> Real:
-        """The values that a device sends, `[row, digit]`."""
+        """Return the values `[row, digit]` that a device sends."""
         (low, high), bins = self.stream.range, self.stream.bins
         if bins:
             own = np.minimum((readings - low) / (high - low) * bins, bins - 1).astype(int)[
@@ -84,27 +104,43 @@ class Digits:
         return (np.concatenate([own, check], axis=1) - self._centres) / self._spreads
 
     def _checked(self, sums: Real, stds: Real, most: Integer) -> tuple[Integer, Boolean]:
-        """The digits' whole sums `[row, digit]`, and the rows in which they pass."""
+        """Return the rounded sums `[row, digit]`, and for each row whether it passes the checksum.
+
+        `most` is the largest possible sum of each digit.
+        """
         whole = np.clip(np.rint(sums), 0, most).astype(np.int64)
         step = np.where(sums > whole, 1, -1)
+        # The log-likelihood ratio between the nearest and the second nearest whole number.
         cost = (1 - 2 * np.abs(sums - whole)) / (2 * np.maximum(stds, 1e-6) ** 2)
         cost[(whole + step < 0) | (whole + step > most)] = 1e15
-        doubted = np.argpartition(cost, _FLIPS.shape[1], axis=1)[:, : _FLIPS.shape[1]]
+        weakest = np.argpartition(cost, _FLIPS.shape[1], axis=1)[:, : _FLIPS.shape[1]]
         rows = np.arange(len(sums))[:, None]
-        step, likelihood = step[rows, doubted], -np.logaddexp(0, -cost).sum(axis=1, keepdims=True)
-        rest = (whole @ self._weights)[:, None] + (step * self._weights[doubted]) @ _FLIPS.T
+        step, likelihood = step[rows, weakest], -np.logaddexp(0, -cost).sum(axis=1, keepdims=True)
+        rest = (whole @ self._weights)[:, None] + (step * self._weights[weakest]) @ _FLIPS.T
         passing = (rest % MODULUS == 0) & (
-            likelihood - cost[rows, doubted] @ _FLIPS.T > _LEAST_LIKELY
+            likelihood - cost[rows, weakest] @ _FLIPS.T > _LEAST_LIKELY
         )
-        whole[rows, doubted] += step * _FLIPS[passing.argmax(axis=1)]
+        whole[rows, weakest] += step * _FLIPS[passing.argmax(axis=1)]
         return whole, passing.any(axis=1)
 
     def _total(
-        self, whole: Integer, sums: Real, stds: Real, passed: Boolean, heard: int
-    ) -> tuple[Real, Real]:
-        """A row that fails gets each digit's expected sum, and that one's error."""
+        self, whole: Integer, sums: Real, stds: Real, half_widths: Real, passed: Boolean, heard: int
+    ) -> Estimate:
+        """Combine the digits' sums `[row, digit]` into a sum or a mean.
+
+        A row that fails gets the posterior mean of each digit's sum. Its interval combines the
+        smallest, and the largest, whole numbers that lie within each digit's interval.
+        """
         places, (low, high) = self._base ** np.arange(self._own), _steps(self.stream)
         total, error = (whole @ places).astype(float), np.zeros(len(whole))
+        reach = np.maximum(half_widths[~passed], ERROR_BARS * _LEAST_STD)
+        most = heard * (self._sizes[: self._own] - 1)
+        possible = np.clip(sums[~passed], 0, most)
+        first = np.maximum(np.ceil(possible - reach), 0) @ places
+        last = np.minimum(
+            np.minimum(np.floor(possible + reach), most) @ places, heard * (high - low)
+        )
+
         sums, stds = sums[~passed, :, None], np.maximum(stds[~passed, :, None], _LEAST_STD)
         near = np.rint(sums) + np.arange(-2, 3) * np.ceil(stds)
         chances = np.exp(-0.5 * ((near - sums) / stds) ** 2)
@@ -113,7 +149,8 @@ class Digits:
         variances = np.vecdot(chances, (near - means[..., None]) ** 2) + _LEAST_VARIANCE
         total[~passed] = np.clip(means @ places, 0, heard * (high - low))
         error[~passed] = np.sqrt(variances @ places.astype(float) ** 2)
-        # A tenth is no double, and dividing by ten gives the nearest result.
+
+        # 0.1 has no exact binary form, so dividing by 10 is more accurate than multiplying by 0.1.
         resolution, count = self.stream.resolution or 1, heard if self.stream.name == "mean" else 1
         per_unit = round(1 / resolution)
         times, over = (
@@ -121,10 +158,18 @@ class Digits:
             if per_unit and 1 / per_unit == resolution
             else (resolution, count)
         )
-        return (total + heard * low) * times / over, error * times / over
+        value = (total + heard * low) * times / over
+        lower, upper = value.copy(), value.copy()
+        ends = np.array([np.minimum(first, total[~passed]), np.maximum(last, total[~passed])])
+        lower[~passed], upper[~passed] = rounded_outwards(*((ends + heard * low) * times / over))
+        return Estimate(value, error * times / over, lower, upper)
 
-    def _order(self, whole: Integer, sums: Real, passed: Boolean, heard: int) -> tuple[Real, Real]:
-        """In a row that fails, the devices go to the fullest bins, and any bin may be the one."""
+    def _order(self, whole: Integer, sums: Real, passed: Boolean, heard: int) -> Estimate:
+        """Return the centre of the bin that holds the minimum, the median or the maximum.
+
+        In a row that fails, the devices are assigned to the fullest bins, one after another. Any
+        bin's count may then be wrong, so the interval is the whole range.
+        """
         (low, high), bins = self.stream.range, self._own
         left, counts = sums[~passed], np.zeros_like(whole[~passed])
         for _ in range(heard):
@@ -132,16 +177,23 @@ class Digits:
         whole[~passed] = counts
         rank = {"min": 1, "median": (heard + 1) // 2, "max": heard}[self.stream.name]
         value = low + ((whole.cumsum(axis=1) >= rank).argmax(axis=1) + 0.5) * (high - low) / bins
-        return value, np.where(passed, 0, np.maximum(value - low, high - value) / 3)
+        std = np.where(passed, 0, np.maximum(value - low, high - value) / 3)
+        return Estimate(value, std, np.where(passed, value, low), np.where(passed, value, high))
 
-    def decode(self, centred: Real, std: Real, heard: Integer) -> tuple[Real, Real]:
-        """The result from the centred sums `[..., digit]`, and its error: 0 where it passes."""
+    def decode(self, centred: Real, std: Real, half_width: Real, heard: Integer) -> Estimate:
+        """Return the function from the digits' centred sums and their errors, each `[..., digit]`.
+
+        A row that passes the checksum has a standard error of 0 and an interval of width 0.
+        """
         count, own = len(heard), slice(self._own)
         sums = centred.reshape(-1, len(self._sizes)) * self._spreads + count * self._centres
         stds = std.reshape(sums.shape) * self._spreads
         whole, passed = self._checked(sums, stds, count * (self._sizes - 1))
         if self.stream.bins:
-            value, error = self._order(whole[:, own], sums[:, own], passed, count)
+            estimate = self._order(whole[:, own], sums[:, own], passed, count)
         else:
-            value, error = self._total(whole[:, own], sums[:, own], stds[:, own], passed, count)
-        return value.reshape(centred.shape[:-1]), error.reshape(centred.shape[:-1])
+            half_widths = half_width.reshape(sums.shape) * self._spreads
+            estimate = self._total(
+                whole[:, own], sums[:, own], stds[:, own], half_widths[:, own], passed, count
+            )
+        return Estimate(*(column.reshape(centred.shape[:-1]) for column in estimate))

@@ -52,6 +52,6 @@ def mended(profile: Profile, burst: Burst, other: Burst) -> Burst:
     rows, columns = burst.results, {}
     better = failures(profile, rows) & ~failures(profile, other.results)
     for name, own in zip(_exact_names(profile), better, strict=True):
-        for key in (name, f"{name}_std"):
+        for key in (name, f"{name}_std", f"{name}_low", f"{name}_high"):
             columns[key] = np.where(own, getattr(other.results, key), getattr(rows, key))
     return flag_failures(profile, replace(burst, results=replace(rows, **columns)))

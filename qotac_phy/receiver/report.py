@@ -156,13 +156,13 @@ def _rows(
     for counted, members in alike.items():
         own = members if len(members) < len(numbers) else slice(None)
         total, std = (layout.from_rails(x[own]).swapaxes(0, 1) for x in (sums.values, sums.stds))
-        columns = codec.decode(total, std, np.flatnonzero(counted))
-        finite = np.isfinite(sum(x.sum(axis=(*range(1, x.ndim),)) for x in columns)).tolist()
+        columns = list(codec.decode(total, std, 6 * std, np.flatnonzero(counted)).values())
+        finite = np.isfinite(sum(x.sum(axis=(*range(1, x.ndim),)) for x in columns[:4])).tolist()
         labels = np.array([(numbers[b], sum(counted), flagged[b]) for b in members]).T
         index = labels[0, :, None] * size + np.arange(size)
         labelled = np.broadcast_to(labels[..., None], (*labels.shape, size))
         for b, good, *row in zip(members, finite, index, *columns, *labelled, strict=True):
-            i, f, g, f_std, g_std, burst, devices, marks = (
+            i, f, g, f_std, g_std, f_low, f_high, g_low, g_high, burst, devices, marks = (
                 row if counts[b] == size else [column[: counts[b]] for column in row]
             )
             if good:
@@ -173,6 +173,10 @@ def _rows(
                     g=g,
                     f_std=f_std,
                     g_std=g_std,
+                    f_low=f_low,
+                    f_high=f_high,
+                    g_low=g_low,
+                    g_high=g_high,
                     devices=devices,
                     flagged=marks,
                 )

@@ -83,7 +83,7 @@ def test_results_in_every_format(qotac, air):
     array, lines = np.load("r.npy"), Path("r.csv").read_text().splitlines()
     table = np.genfromtxt(lines, delimiter=",", names=True, dtype=None)
     assert table.dtype == array.dtype
-    assert lines[0] == "index,burst,f,g,f_std,g_std,devices,flagged"
+    assert lines[0] == "index,burst,f,g,f_std,g_std,devices,flagged,f_low,f_high,g_low,g_high"
     assert table["index"].tolist() == list(range(250))
     assert (
         table["f"].tolist()

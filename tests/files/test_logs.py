@@ -254,7 +254,9 @@ def test_f_alone_goes_through_every_command(qotac):
         "transmit one.toml --device 1 --values a.csv --to sent.sigmf-meta",
     ):
         assert qotac(line).status == 0, line
-    assert qotac("replay air").out.startswith("index,burst,f,f_std,devices,flagged\n0,")
+    assert qotac("replay air").out.startswith(
+        "index,burst,f,f_std,devices,flagged,f_low,f_high\n0,"
+    )
     link = load_profile("one.toml")
     (row,) = sweep(link, Channel(), {}, trials=200)
     assert row["nmse_db"] == pytest.approx(plan(link, 8, 20).prediction.nmse_db, abs=0.5)

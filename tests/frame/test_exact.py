@@ -26,6 +26,12 @@ def assert_exact_or_flagged(rows, f, g):
     for value, std, true in ((rows.f, rows.f_std, f), (rows.g, rows.g_std, g)):
         assert np.all(np.abs(value - true[rows.index]) <= 6 * std)
         assert rows.flagged[std > 0].all()
+    for low, high, std, true in (
+        (rows.f_low, rows.f_high, rows.f_std, f),
+        (rows.g_low, rows.g_high, rows.g_std, g),
+    ):
+        assert np.all((low <= true[rows.index]) & (true[rows.index] <= high))
+        assert np.array_equal(low == high, std == 0)
 
 
 def test_sixteen_bits_pass_in_21_cells():
@@ -92,8 +98,8 @@ def test_the_checksum_sees_any_three_digits_that_are_one_off(stream):
     sent = sum(digits.encode(np.random.default_rng(k).uniform(*stream.range, 1), k) for k in heard)
     steps = np.concatenate([np.eye(count), -np.eye(count), np.zeros((1, count))])
     errors = steps[np.array(list(itertools.combinations(range(2 * count + 1), 3)))].sum(axis=1)
-    value, std = digits.decode(sent + errors / digits._spreads, 0 * errors, heard)
-    assert set(value[std == 0]) == {digits.decode(sent, 0 * sent, heard)[0][0]}
+    value, std, _, _ = digits.decode(sent + errors / digits._spreads, 0 * errors, 0 * errors, heard)
+    assert set(value[std == 0]) == {digits.decode(sent, 0 * sent, 0 * sent, heard)[0][0]}
 
 
 @pytest.mark.parametrize("devices", [4, 5])
@@ -115,7 +121,8 @@ def test_one_miscounted_empty_bin_is_no_confident_maximum():
     digits, heard = Digits(Stream("max", (0, 16), bins=16), 3), np.arange(3)
     sums = sum(digits.encode(np.array([2.5 + k]), k) for k in heard)
     sums[0, 15] += 1 / digits._spreads[15]
-    value, std = digits.decode(sums, np.full_like(sums, 0.01), heard)
+    value, std, low, high = digits.decode(sums, 0 * sums + 0.01, 0 * sums + 0.06, heard)
+    assert low[0] <= 4.5 <= high[0]
     assert abs(value[0] - 4.5) < 3 * std[0]
 
 
