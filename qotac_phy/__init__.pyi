@@ -31,6 +31,9 @@ from .runs.replay import convert as convert
 from .runs.replay import replay as replay
 from .runs.simulate import simulate as simulate
 from .runs.transmit import transmit as transmit
+from .schemes.base import Scheme as Scheme
+from .schemes.mapping import StreamMapping as StreamMapping
+from .schemes.received import Received as Received
 from .theory.combiners import dual_mmse_combiners as dual_mmse_combiners
 from .theory.functions import Function as Function
 from .transmitter.device import Transmitter as Transmitter

@@ -1,7 +1,7 @@
-"""The link's settings, which the devices and the access point share. Validated once, here."""
+"""The profile: the settings of a link, which the devices and the access point must share."""
 
 from collections.abc import Mapping
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, field
 from datetime import date, time
 from typing import Any
 
@@ -23,10 +23,11 @@ MAX_ANTENNAS = 64
 MAX_SPREADING = 64
 MAX_VALUES_PER_BURST = 16384
 
-_CUSTOM = "custom:"
+#: In a file, the name of a user's own function or scheme begins with this prefix.
+CUSTOM = "custom:"
 _FORMAT = 1
 
-# Each function's own key, and whether it must be given.
+# For each function: the key of its parameter, if it has one, and whether that key is required.
 _PARAMETERS: dict[str, tuple[str, bool] | None] = {
     "sum": None,
     "mean": None,
@@ -44,16 +45,24 @@ _PARAMETERS: dict[str, tuple[str, bool] | None] = {
     "min": ("sharpness", False),
     "median": ("bins", True),
 }
-# The key that makes a function exact.
+# For each function that can be exact: the key that makes it exact.
 _EXACT = dict.fromkeys(("sum", "mean"), "resolution") | dict.fromkeys(
     ("max", "min", "median"), "bins"
 )
 MAX_STEPS = 2**32
+_PRECODINGS = ("none", "joint", "uniform_forcing", "optimal_power", "inversion")
 
 
 @dataclass(frozen=True)
 class Stream:
-    """One function and what is known of its readings: a profile's `[f]` or `[g]` table."""
+    """One function to compute, and what is known about its readings.
+
+    The fields are the keys of a profile's `[f]` or `[g]` table, which `docs/profile.md` explains.
+
+    Example:
+        >>> Stream("mean", (-10, 50), mean=20, std=5).name
+        'mean'
+    """
 
     function: str | Function
     range: tuple[float, float]
@@ -77,8 +86,9 @@ class Stream:
         if not isinstance(self.function, Function):
             name = str(self.function).strip().lower()
             require(
-                not name.startswith(_CUSTOM),
-                f"function {self.function!r:.60} is Python code: pass its Profile from Python",
+                not name.startswith(CUSTOM),
+                f"function {self.function!r:.60} is a user's own Python code, so its Profile "
+                "must be passed from Python",
             )
             require_known(name, _PARAMETERS, "function")
             object.__setattr__(self, "function", name)
@@ -91,13 +101,13 @@ class Stream:
 
     @property
     def name(self) -> str:
-        """The function's name; a user's own is `custom:NAME`."""
+        """The name of the function. A user's own function is called `custom:NAME`."""
         function = self.function
-        return _CUSTOM + function.name if isinstance(function, Function) else function
+        return CUSTOM + function.name if isinstance(function, Function) else function
 
     @property
     def exact(self) -> bool:
-        """Whether it is sent as digits with a checksum."""
+        """True if the readings are sent as digits with a checksum, which gives exact results."""
         return self.name in _EXACT and getattr(self, _EXACT[self.name]) is not None
 
     def _check_exact(self) -> None:
@@ -110,8 +120,13 @@ class Stream:
         if self.resolution is not None:
             require_within("resolution", self.resolution, 1e-100, 1e100)
             low, high = (end / self.resolution for end in self.range)
-            require(max(-low, high) <= 2**45, "the range lies over 2^45 steps of resolution from 0")
-            require_within("the range over the resolution", round(high) - round(low), 1, MAX_STEPS)
+            require(
+                max(-low, high) <= 2**45,
+                "the range must lie within 2^45 steps of the resolution from 0",
+            )
+            require_within(
+                "the range divided by the resolution", round(high) - round(low), 1, MAX_STEPS
+            )
 
     def _check_parameters(self) -> None:
         own, needed = _PARAMETERS.get(self.name) or ("", False)
@@ -121,7 +136,10 @@ class Stream:
             require(getattr(self, key) is None, f"{key} does not apply to {self.name}")
         require(not needed or getattr(self, own) not in (None, ()), f"{self.name} needs {own}")
         if self.weights is not None:
-            require(min(self.weights) >= 0 < max(self.weights), "weights must be ≥ 0, not all 0")
+            require(
+                min(self.weights) >= 0 < max(self.weights),
+                "weights must be 0 or more, and at least one must be above 0",
+            )
         if self.exact:
             self._check_exact()
         if self.base is not None:
@@ -136,8 +154,11 @@ class Stream:
     def _check_prior(self) -> None:
         low, high = self.range
         require_within("correlation", self.correlation, 0, 0.9999)
-        require((self.mean is None) == (self.std is None), "mean and std go together")
-        require((self.phi_mean is None) == (self.phi_std is None), "phi_mean needs phi_std")
+        require((self.mean is None) == (self.std is None), "give both mean and std, or neither")
+        require(
+            (self.phi_mean is None) == (self.phi_std is None),
+            "give both phi_mean and phi_std, or neither",
+        )
         if self.mean is not None and self.std is not None:
             require(low < self.mean < high, "mean must lie inside the range")
             widest = ((self.mean - low) * (high - self.mean)) ** 0.5
@@ -146,28 +167,50 @@ class Stream:
             require(self.phi_std > 0, "phi_std must be above 0")
 
 
+@dataclass(frozen=True, eq=False)
+class CustomScheme:
+    """Holds the instance of a user's `Scheme` inside a profile. Each holder equals only itself."""
+
+    instance: Any
+
+
 @dataclass(frozen=True, kw_only=True)
 class Profile:
-    """A link. The fields besides `f` and `g` are the keys of a profile's `[link]` table."""
+    """The settings of a link.
+
+    `f` and `g` are the two streams. The other arguments are the keys of the `[link]` table of
+    a profile's file, which `docs/profile.md` explains.
+
+    Example:
+        >>> Profile(devices=4, f=Stream("mean", (-10, 50)), g=Stream("sum", (0, 1))).rows_per_burst
+        960
+    """
 
     devices: int
     f: Stream
-    #: Without it, f takes both I and Q.
+    #: Without a g, f uses both I and Q.
     g: Stream | None = None
     sample_rate: float = 2e6
     center_frequency: float = 2.45e9
     values_per_burst: int = 960
+    #: The name of a built-in scheme, or `custom:NAME` for a user's own.
     scheme: str = "qotac"
     spreading: int = 1
     precoding: str = "none"
     inversion_cutoff: float = 0.1
     power_split: float = 0.5
+    #: In the `icc` scheme, the fraction of the power that carries the data.
+    data_power: float = 0.9
     autoscale: bool = False
     max_delay_us: float = 2.0
     max_echo_us: float = 1.5
-    #: The time of row 0, and the step from row to row: in seconds, or in the unit of a number.
+    #: The time of row 0, and the time between two rows. If `start` is a date, the interval is in
+    #: seconds. If it is a number, the interval has the unit of that number.
     start: str | float | None = None
     interval: float | None = None
+    #: The code of a `custom:NAME` scheme. The argument `scheme=` of `simulate` and of the other
+    #: functions sets it. It is not a key, and it is never written to a file or read from one.
+    custom_scheme: CustomScheme | None = field(default=None, repr=False)
 
     def __post_init__(self) -> None:
         for name, stream in zip("fg", self.streams, strict=False):
@@ -180,45 +223,41 @@ class Profile:
         self._check_pairing()
 
     def __hash__(self) -> int:
-        # Profiles key the caches on every burst's path, so only a few fields are hashed.
+        # Every burst looks up its profile in several caches. Hashing few fields keeps that fast.
         return hash((self.devices, self.values_per_burst, self.f.range))
 
     @property
     def streams(self) -> tuple[Stream, ...]:
-        """(f, g), or f alone."""
+        """The streams `(f, g)`, or `(f,)` if there is no g."""
         return (self.f,) if self.g is None else (self.f, self.g)
 
     @property
     def rails(self) -> tuple[Stream, Stream]:
-        """The streams on I and on Q."""
+        """The stream on I and the stream on Q. Without a g, both are f."""
         return self.f, self.g or self.f
 
     @property
     def rows_per_burst(self) -> int:
-        """A pair holds one row of f and g, or two of f alone."""
+        """The rows of readings in a full burst: `values_per_burst`, or twice that without a g."""
         return self.values_per_burst * (2 if self.g is None else 1)
 
     @property
     def exact(self) -> bool:
-        """Whether any stream is."""
+        """True if at least one stream is exact."""
         return any(stream.exact for stream in self.streams)
 
     @property
     def precoded(self) -> bool:
-        """Whether the access point feeds weights back."""
+        """True if the access point feeds precoding weights back to the devices."""
         return self.precoding != "none"
 
     def _check_link(self) -> None:
-        if isinstance(self.start, date | time):  # as TOML gives one without quotes
+        if isinstance(self.start, date | time):  # TOML gives these for a time without quotes.
             object.__setattr__(self, "start", self.start.isoformat())
-        check_types(self, skip={"f", "g"})
+        check_types(self, skip={"f", "g", "custom_scheme"})
         self._check_times()
-        for key, known in (
-            ("scheme", ("qotac", "conventional", "tdma")),
-            ("precoding", ("none", "joint", "uniform_forcing", "optimal_power", "inversion")),
-        ):
-            object.__setattr__(self, key, getattr(self, key).strip().lower())
-            require_known(getattr(self, key), known, key)
+        object.__setattr__(self, "precoding", self.precoding.strip().lower())
+        require_known(self.precoding, _PRECODINGS, "precoding")
         for key, low, high in (
             ("devices", 1, MAX_DEVICES),
             ("sample_rate", 1e3, 1e9),
@@ -227,31 +266,42 @@ class Profile:
             ("spreading", 1, MAX_SPREADING),
             ("inversion_cutoff", 0, 1),
             ("power_split", 0.01, 0.99),
+            ("data_power", 0.01, 0.999),
             ("max_delay_us", 0, 1e6),
             ("max_echo_us", 0, 1e6),
         ):
             require_within(key, getattr(self, key), low, high)
-        require(
-            self.scheme == "qotac" or self.power_split == 0.5,
-            f"power_split does not apply to the {self.scheme} scheme",
-        )
-        require(
-            self.scheme != "tdma" or (self.spreading == 1 and not self.precoded),
-            "the tdma scheme gives each device a turn alone, and takes no spreading or precoding",
-        )
+        self._check_scheme()
         require(
             not self.precoded or self.spreading == 1,
             "spreading and precoding are alternatives: set one of them",
         )
 
+    def _check_scheme(self) -> None:
+        # Only the schemes know which keys apply to them. They import this module, so the import
+        # has to wait until a profile is made.
+        from .schemes import check_scheme_keys
+
+        if not self.scheme.startswith(CUSTOM):
+            object.__setattr__(self, "scheme", self.scheme.strip().lower())
+        if self.custom_scheme and self.scheme != CUSTOM + self.custom_scheme.instance.name:
+            # `dataclasses.replace` has chosen another scheme, so the old code is not needed.
+            object.__setattr__(self, "custom_scheme", None)
+        check_scheme_keys(self)
+
     def _check_times(self) -> None:
-        require((self.start is None) == (self.interval is None), "start and interval go together")
+        require(
+            (self.start is None) == (self.interval is None),
+            "give both start and interval, or neither",
+        )
         if self.start is not None and self.interval is not None:
             require_within("interval", self.interval, 1e-6, 1e15)
             try:
                 on_grid(self.start, self.interval, 0)
             except RowError:
-                raise InputError('start must be a number, or such as "2026-03-01 12:00"') from None
+                raise InputError(
+                    'start must be a number, or a time such as "2026-03-01 12:00"'
+                ) from None
 
     def _check_per_device(self, stream: Stream) -> None:
         if stream.weights is not None:
@@ -288,7 +338,7 @@ class Profile:
 
 
 def profile_from_tables(document: Mapping[str, Any]) -> Profile:
-    """The profile in a parsed document with the tables `link`, `f` and `g`."""
+    """Return the profile in a parsed TOML or JSON document with the tables `link`, `f` and `g`."""
     tables = lower_keys(document)
     version = tables.pop("format", _FORMAT)
     require(version == _FORMAT, f"profile format {version!r:.20} needs a newer qotac-phy")
@@ -305,15 +355,16 @@ def profile_from_tables(document: Mapping[str, Any]) -> Profile:
             with located(f"[{name}]", " "):
                 streams[name] = from_table(Stream, tables[name])
     try:
-        return from_table(Profile, tables["link"], **streams)
+        return from_table(Profile, tables["link"], custom_scheme=None, **streams)
     except InputError as error:
         raise InputError(error if str(error).startswith("[") else f"[link] {error}") from None
 
 
 def profile_to_tables(profile: Profile) -> dict[str, dict[str, Any]]:
-    """The tables that `profile_from_tables` reads, without the optional keys at their defaults."""
+    """Return the tables that `profile_from_tables` reads. Keys at their defaults are left out."""
     always = ("devices", "sample_rate", "center_frequency", "values_per_burst")
     link = {key: getattr(profile, key) for key in always} | to_table(profile)
+    link.pop("custom_scheme", None)
     streams = {name: link.pop(name) for name in "fg" if name in link}
     return {"link": link} | {
         name: to_table(stream) | {"function": stream.name} for name, stream in streams.items()

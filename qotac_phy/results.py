@@ -1,6 +1,6 @@
 """What a receiver gives back: rows of results, and a report for each burst."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
@@ -13,6 +13,19 @@ from .dsp import Boolean, Complex, Integer, Real, to_db
 _no_integers: Callable[[], Any] = partial(np.zeros, 0, np.int64)
 _no_floats = partial(np.zeros, 0)
 _INTERVALS = ("f_low", "f_high", "g_low", "g_high")
+#: The columns of `Results` that a scheme fills. It may also add columns of its own.
+STANDARD_OUTPUTS = ("f", "g", "f_std", "g_std", *_INTERVALS)
+
+
+def flat_columns(arrays: Mapping[str, NDArray[Any]]) -> dict[str, NDArray[Any]]:
+    """Return the arrays, with each one of the shape `[row, n]` split into `name_0`, `name_1`, …"""
+    columns = {}
+    for name, values in arrays.items():
+        if values.ndim == 1:
+            columns[name] = values
+        else:
+            columns |= {f"{name}_{i}": column for i, column in enumerate(values.T)}
+    return columns
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -30,7 +43,8 @@ class Results:
     #: Predicted standard errors, in the functions' units.
     f_std: Real = field(default_factory=_no_floats)
     g_std: Real = field(default_factory=_no_floats)
-    #: How many devices were heard. The row is their function.
+    #: How many devices were heard. The row is their function. It is 0 if that is not known,
+    #: which is the case for a scheme without pilots.
     devices: Integer = field(default_factory=_no_integers)
     #: 1 where the burst's report has a flag that bears on its rows.
     flagged: Integer = field(default_factory=_no_integers)
@@ -45,6 +59,8 @@ class Results:
     f_high: Real = field(default_factory=_no_floats)
     g_low: Real = field(default_factory=_no_floats)
     g_high: Real = field(default_factory=_no_floats)
+    #: The columns that the scheme gives besides the standard ones, each `[row]` or `[row, n]`.
+    extra: Mapping[str, NDArray[Any]] = field(default_factory=dict)
 
     def __len__(self) -> int:
         return len(self.index)
@@ -55,25 +71,23 @@ class Results:
         parts = [part for part in parts if len(part)] or [cls()]
         tables = [part._filled() for part in parts]
         names = [name for name in tables[0] if all(name in table for table in tables)]
-        return cls(**{name: np.concatenate([table[name] for table in tables]) for name in names})
+        joined: Any = {name: np.concatenate([table[name] for table in tables]) for name in names}
+        extra = {name: joined.pop(name) for name in parts[0].extra if name in joined}
+        return cls(**joined, extra=extra)
 
     def _filled(self) -> dict[str, NDArray[Any]]:
-        """Return the fields by name, without the optional ones that were not given."""
-        return {
+        """Return the arrays by name, without the optional ones that were not given."""
+        arrays = {
             name: values
             for name, values in vars(self).items()
             if values is not None and (name not in _INTERVALS or len(values) == len(self))
         }
+        extra = arrays.pop("extra")
+        return {**arrays, **extra}
 
     def columns(self) -> dict[str, NDArray[Any]]:
         """The columns of a results file. A histogram's are `f_0`, `f_1`, ..., `f_std_0`, ..."""
-        columns = {}
-        for name, values in self._filled().items():
-            if values.ndim == 1:
-                columns[name] = values
-            else:
-                columns |= {f"{name}_{i}": column for i, column in enumerate(values.T)}
-        return columns
+        return flat_columns(self._filled())
 
     def to_array(self) -> NDArray[np.void]:
         """The columns as one structured NumPy array."""
@@ -137,7 +151,8 @@ class Burst:
     flags: tuple[Flag, ...] = ()
     measurement: Measurement | None = None
     results: Results = field(default_factory=Results)
-    #: The predicted NMSE of f's and g's sums; None for a withheld burst.
+    #: The predicted NMSE of f's and g's sums; None for a withheld burst. Only the linear schemes
+    #: predict it, and for the other schemes it is NaN.
     nmse: tuple[float, float] | None = None
     #: With `keep_cells`, for a detector of one's own.
     cells: Cells | None = field(default=None, repr=False)
@@ -151,13 +166,14 @@ class Burst:
 
     def summary(self) -> dict[str, Any]:
         """The report as plain values for JSON. The channel is that of the band's centre."""
+        predicted = self.nmse if self.nmse and not np.isnan(self.nmse).any() else None
         report: dict[str, Any] = {
             "position": round(self.position, 2),
             "offset_hz": round(self.offset_hz, 1),
             "number": self.number,
             "rows": len(self.results),
             "withheld": self.withheld,
-            "nmse_db": self.nmse and np.round(to_db(self.nmse), 2).tolist(),
+            "nmse_db": predicted and np.round(to_db(predicted), 2).tolist(),
             "flags": {flag.code: flag.message for flag in self.flags},
         }
         if (seen := self.measurement) is not None:
@@ -179,5 +195,5 @@ def with_columns(burst: Burst, **columns: NDArray[Any] | None) -> Burst:
     """A burst whose rows also have their entries of these columns, which cover all rows."""
     index = burst.results.index
     known = {name: x for name, x in columns.items() if x is not None}
-    own = {name: x.take(index, axis=0, mode="clip") for name, x in known.items()}
+    own: Any = {name: x.take(index, axis=0, mode="clip") for name, x in known.items()}
     return replace(burst, results=replace(burst.results, **own)) if own and len(index) else burst

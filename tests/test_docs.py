@@ -117,7 +117,11 @@ def test_every_flag_key_and_name_is_in_the_manual():
         [flag for name in COMMANDS for flag in flags(name)], "docs/commands.md", "{}"
     )
     assert missing(keys(qotac_phy.Channel), "docs/commands.md") == {"matrices", "paths"}
-    assert missing(keys(qotac_phy.Profile, qotac_phy.Stream), "docs/profile.md") == {"f", "g"}
+    assert missing(keys(qotac_phy.Profile, qotac_phy.Stream), "docs/profile.md") == {
+        "f",
+        "g",
+        "custom_scheme",
+    }
     assert missing(keys(qotac_phy.Bench, qotac_phy.BenchDevice), "hardware/README.md") == {
         "access_point",
         "devices",

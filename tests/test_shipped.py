@@ -69,7 +69,8 @@ def test_the_public_names():
     """Names may be added here, and never removed."""
     names = (
         "Bench BenchDevice Burst Channel Function InputError Loopback Profile RadioError "
-        "RadioSettings Receiver Results Stream Transmitter aggregate convert doctor "
+        "RadioSettings Received Receiver Results Scheme Stream StreamMapping Transmitter "
+        "aggregate convert doctor "
         "dual_mmse_combiners fit inspect join line_up load_bench load_profile load_readings "
         "open_capture open_device open_link plan receive replay reproduce run_bench simulate "
         "sweep transmit"

@@ -10,7 +10,7 @@ from ..frame.codec import codec_of
 from ..profile import Profile, Stream
 from ..settings import require_known
 
-_LINK = [field.name for field in fields(Profile) if field.name not in ("f", "g")]
+_LINK = [field.name for field in fields(Profile) if field.name not in ("f", "g", "custom_scheme")]
 _STREAM = [f"{name}.{field.name}" for name in ("f", "g", "fg") for field in fields(Stream)]
 _CHANNEL = [field.name for field in fields(Channel) if field.name not in ("matrices", "paths")]
 

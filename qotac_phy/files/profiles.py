@@ -6,6 +6,7 @@ from typing import Any
 
 from ..frame.codec import codec_of
 from ..profile import Profile, profile_from_tables, profile_to_tables
+from ..schemes import is_built_in, layout_of
 from .text import StrPath, load_toml, reading
 
 
@@ -13,6 +14,8 @@ def checked_profile(tables: Mapping[str, Any]) -> Profile:
     """Build a profile from its TOML tables, and check that its frame and functions are valid."""
     profile = profile_from_tables(tables)
     codec_of(profile)
+    if is_built_in(profile):  # The frame of a user's scheme is checked once its code is given.
+        layout_of(profile)
     return profile
 
 

@@ -1,4 +1,8 @@
-"""The header: words of 32 bits and a CRC that each device sends on its own comb."""
+"""The words of the header. Each word has a payload of 32 bits and a CRC of 16 bits.
+
+The first word holds the burst's number and its count of rows. With `autoscale` or precoding,
+a second word holds the factors by which the device has scaled its data.
+"""
 
 import binascii
 from dataclasses import dataclass
@@ -8,16 +12,18 @@ from typing import Any
 import numpy as np
 
 from ..dsp import Boolean, Integer
-from .layout import VERSION, Layout
+from .layout import Layout
 from .sequences import bits
 
 WORD_BITS = 48
 
-# Multiplying by an odd number makes neighbouring burst numbers differ in about half their bits.
-_MIX = 0x9E3779B1
-_UNMIX = pow(_MIX, -1, 2**32)
+# The payload is multiplied by this odd number, which can be undone modulo 2³². The words of two
+# successive bursts then differ in about half of their bits, so a device that is one burst behind
+# the others is easy to detect.
+_MIXER = 0x9E3779B1
+_MIXER_INVERSE = pow(_MIXER, -1, 2**32)
 _GAIN_STEPS_PER_OCTAVE = 4
-_UNIT_GAIN = 32
+_UNIT_GAIN_STEP = 32
 _WEIGHT_STEP_DB = 0.2
 _MUTED = 255
 _PLACE_VALUES = 1 << np.arange(WORD_BITS)[::-1]
@@ -25,62 +31,66 @@ _PLACE_VALUES = 1 << np.arange(WORD_BITS)[::-1]
 
 @lru_cache(maxsize=64)
 def _scrambler(layout: Layout) -> int:
+    """Return the bits that are added to every word, so that another profile's words fail."""
     return int.from_bytes(np.packbits(bits(f"header {layout.fingerprint}", WORD_BITS)).tobytes())
 
 
-def _crc(payload: int) -> int:
-    return binascii.crc_hqx(payload.to_bytes(4), 0xFF00 | VERSION)
+def _crc(layout: Layout, payload: int) -> int:
+    return binascii.crc_hqx(payload.to_bytes(4), 0xFF00 | layout.version)
 
 
 def encode_word(layout: Layout, payload: int) -> Boolean:
-    """The 48 bits that carry a payload."""
-    mixed = payload * _MIX % 2**32
-    word = (mixed << 16 | _crc(mixed)) ^ _scrambler(layout)
+    """Return the 48 bits of the word that carries a payload."""
+    mixed = payload * _MIXER % 2**32
+    word = (mixed << 16 | _crc(layout, mixed)) ^ _scrambler(layout)
     return np.unpackbits(np.frombuffer(word.to_bytes(6), np.uint8)).astype(bool)
 
 
 def decode_words(layout: Layout, word_bits: Boolean) -> Integer:
-    """The payloads of words `[..., bit]`, and -1 for each whose CRC fails."""
+    """Return the payload of each word in `[..., bit]`, or −1 where the word fails its CRC."""
     words = (word_bits @ _PLACE_VALUES) ^ _scrambler(layout)
     payloads = [
-        mixed * _UNMIX % 2**32 if crc == _crc(mixed) else -1
+        mixed * _MIXER_INVERSE % 2**32 if crc == _crc(layout, mixed) else -1
         for mixed, crc in (divmod(word, 2**16) for word in np.ravel(words).tolist())
     ]
     return np.array(payloads, np.int64).reshape(np.shape(words))
 
 
 def burst_modulus(layout: Layout) -> int:
-    """The burst number on the air wraps here."""
+    """Return the number at which the burst number in the header wraps around to 0."""
     return 2**32 // (layout.profile.rows_per_burst + 1)
 
 
 def pack_position(layout: Layout, number: int, count: int) -> int:
-    """The first word: the burst's number, and how many of its pairs are not padding."""
+    """Return the payload of the first word, from the burst's number and its count of rows."""
     return number % burst_modulus(layout) * (layout.profile.rows_per_burst + 1) + count
 
 
 def unpack_position(layout: Layout, payload: Any) -> tuple[Any, Any]:
-    """The burst number and the count, of one payload or of an array of them."""
+    """Return the burst's number and its count of rows, from one payload or an array of them."""
     return divmod(payload, layout.profile.rows_per_burst + 1)
 
 
 @dataclass(frozen=True)
 class Scale:
-    """The second word: what a device has multiplied its data by, but not its pilots."""
+    """The second word: the factors by which a device has multiplied its data but not its pilots."""
 
+    #: The gains of `autoscale`, on I and on Q.
     gains: tuple[float, float]
+    #: The precoding weight.
     weight: complex
 
     def pack(self) -> int:
-        """The nearest that the word can carry."""
-        steps = np.rint(_GAIN_STEPS_PER_OCTAVE * np.log2(self.gains)) + _UNIT_GAIN
+        """Return the payload, with each factor rounded to the nearest step that it can hold."""
+        steps = np.rint(_GAIN_STEPS_PER_OCTAVE * np.log2(self.gains)) + _UNIT_GAIN_STEP
         loss = -20 * np.log10(max(abs(self.weight), 1e-9)) / _WEIGHT_STEP_DB
         phase = round(np.angle(self.weight) / (2 * np.pi) * 256) % 256
         return int.from_bytes(bytes([*map(int, np.clip([*steps, round(loss)], 0, 255)), phase]))
 
     @classmethod
     def unpack(cls, payload: int) -> "Scale":
-        f, g, loss, phase = payload.to_bytes(4)
-        f_gain, g_gain = (2 ** ((step - _UNIT_GAIN) / _GAIN_STEPS_PER_OCTAVE) for step in (f, g))
-        size = 0 if loss == _MUTED else 10 ** (-loss * _WEIGHT_STEP_DB / 20)
-        return cls((f_gain, g_gain), size * np.exp(2j * np.pi * phase / 256))
+        """Return the factors that a payload stands for."""
+        *steps, loss, phase = payload.to_bytes(4)
+        f_gain, g_gain = (2 ** ((x - _UNIT_GAIN_STEP) / _GAIN_STEPS_PER_OCTAVE) for x in steps)
+        magnitude = 0 if loss == _MUTED else 10 ** (-loss * _WEIGHT_STEP_DB / 20)
+        return cls((f_gain, g_gain), magnitude * np.exp(2j * np.pi * phase / 256))

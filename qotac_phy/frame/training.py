@@ -1,6 +1,6 @@
-"""The known parts of a burst: preamble, signature, pilots, cover and check values.
+"""The known signals of a burst: preamble, signature, pilots, scrambling sequence, check values.
 
-Cells are in units where a data cell has unit power.
+Resource elements are scaled so that an element of data has a mean power of 1.
 """
 
 from functools import lru_cache
@@ -8,90 +8,111 @@ from functools import lru_cache
 import numpy as np
 
 from ..dsp import Boolean, Complex, Real
-from .layout import COMBS, VERSION, Layout
+from .layout import COMBS, Layout
 from .sequences import bits, low_papr_symbols, signs
 
+# The mean power of each part of a burst, in dB relative to full scale. The data are the weakest
+# part, because their peaks cannot be chosen in advance and must not be clipped.
 DATA_DBFS = -13.0
 PILOT_DBFS = -5.0
 PREAMBLE_DBFS = -6.0
 HEADER_DBFS = -8.0
 
-# Products of neighbours sum to zero, so a steady tone or DC does not look like a preamble.
+#: The sign of each segment of the preamble. The products of neighbouring signs add up to zero,
+#: so the detector does not mistake a spur or a DC offset for a preamble.
 PREAMBLE_SIGNS = np.array([1, 1, 1, -1, -1, 1, -1, 1, 1], np.float32)
+#: The signature begins with the frame's version, in this many bits and this many times.
 VERSION_BITS = 4
 VERSION_REPEATS = 3
 
 
 def element_amplitude(level_dbfs: float, occupancy: float) -> float:
-    """The size of the cells that give this level when they fill this share of the carriers."""
+    """Return the magnitude that resource elements need for a symbol to have the given level.
+
+    `occupancy` is the fraction of the subcarriers that the symbol uses.
+    """
     return float(np.sqrt(10 ** ((level_dbfs - DATA_DBFS) / 10) / occupancy))
 
 
 def sample_scale(layout: Layout) -> float:
-    """The amplitude, in the samples, of the tone that a unit cell becomes."""
+    """Return the amplitude in the time domain of one subcarrier whose resource element is 1."""
     return float(np.sqrt(10 ** (DATA_DBFS / 10) / len(layout.subcarriers)))
 
 
 def preamble_mask(layout: Layout) -> Boolean:
-    """The carriers of the preamble: half of comb 0, unlike any shift or mirror of itself."""
+    """Return which subcarriers the preamble uses, which is half of those in comb 0.
+
+    The pattern differs from every shifted or mirrored copy of itself. The receiver can therefore
+    find the integer part of the CFO from it, and can see whether I and Q are swapped.
+    """
     pattern = np.array([bit == "1" for bit in "011000100111010110010110"])
     mask = np.zeros(len(layout.subcarriers), bool)
     mask[layout.combs[0]] = np.resize(pattern, layout.combs.shape[1])
     return mask
 
 
+def version_bits(version: int) -> Boolean:
+    """Return the bits with which the signature of this frame version begins."""
+    return np.tile(version >> np.arange(VERSION_BITS)[::-1] & 1, VERSION_REPEATS).astype(bool)
+
+
 @lru_cache(maxsize=64)
 def signature_bits(layout: Layout) -> Boolean:
-    """One bit per pair of carriers: the version, repeated, and then a hash of the profile."""
-    version = np.tile(VERSION >> np.arange(VERSION_BITS)[::-1] & 1, VERSION_REPEATS).astype(bool)
+    """Return one bit for each pair of subcarriers: the version, and then a hash of the profile."""
+    version = version_bits(layout.version)
     rest = len(layout.subcarriers) // 2 - len(version)
     return np.concatenate([version, bits(f"signature {layout.fingerprint}", rest)])
 
 
 def announcement(layout: Layout, device: int) -> Complex:
-    """A device's preamble and signature cells, `[2, carrier]`.
+    """Return the resource elements of a device's preamble and signature, `[2, subcarrier]`.
 
-    The receiver looks only at which carriers hold power. Each device has its own phases, so
-    that the sum cannot fade as a whole.
+    The receiver looks only at which subcarriers have power. Each device uses its own phases, so
+    that the devices cannot cancel each other on all subcarriers at once.
     """
-    second = signature_bits(layout)
-    used = np.stack([preamble_mask(layout), np.stack([~second, second], axis=1).ravel()])
-    tones = low_papr_symbols(f"preamble {device}", layout.subcarriers, used, layout.fft_size)
-    return tones * [[element_amplitude(PREAMBLE_DBFS, row.mean())] for row in used]
+    upper = signature_bits(layout)
+    used = np.stack([preamble_mask(layout), np.stack([~upper, upper], axis=1).ravel()])
+    elements = low_papr_symbols(f"preamble {device}", layout.subcarriers, used, layout.fft_size)
+    return elements * [[element_amplitude(PREAMBLE_DBFS, symbol.mean())] for symbol in used]
 
 
 @lru_cache(maxsize=64)
 def pilots(layout: Layout) -> Complex:
-    """The pilot cell of each carrier, whichever device sends it."""
+    """Return the pilot of each subcarrier. It is the same for all devices that use it."""
     symbols = layout.block_symbols
     used = np.zeros((COMBS, symbols, len(layout.subcarriers)), bool)
-    tone = np.arange(layout.combs.shape[1])
-    used[np.arange(COMBS)[:, None], tone % symbols, layout.combs] = True
-    tones = low_papr_symbols(
+    pilot = np.arange(layout.combs.shape[1])
+    used[np.arange(COMBS)[:, None], pilot % symbols, layout.combs] = True
+    elements = low_papr_symbols(
         "pilots", layout.subcarriers, np.concatenate(list(used)), layout.fft_size
     )
-    return (tones.sum(axis=0) * pilot_amplitude(layout)).astype(np.complex64)
+    return (elements.sum(axis=0) * pilot_amplitude(layout)).astype(np.complex64)
 
 
 @lru_cache(maxsize=64)
 def pilot_amplitude(layout: Layout) -> float:
-    """The size of a pilot cell, set by the symbol in which a device sends the most tones."""
+    """Return the magnitude of a pilot. The symbol with the most pilots is at `PILOT_DBFS`."""
     most = -(-layout.combs.shape[1] // layout.block_symbols)
     return element_amplitude(PILOT_DBFS, most / len(layout.subcarriers))
 
 
 @lru_cache(maxsize=64)
 def scrambling_sequence(layout: Layout) -> Real:
-    """The ±1 by which all devices multiply their data, `[part, group, repeat, carrier]`.
+    """Return the signs by which all devices multiply their data.
 
-    Without it, constant readings would make each symbol one tall spike.
+    The result is `[part, group, repeat, subcarrier]`. Without scrambling, constant readings
+    would put the same value on all subcarriers, and the symbol would be one very high peak.
     """
     return signs("cover", *layout.data_symbols.shape, len(layout.subcarriers))
 
 
 @lru_cache(maxsize=64)
 def check_values(layout: Layout) -> Real:
-    """Known values with the profile's statistics, `[stream, device, group, check]`."""
+    """Return the known values that the check elements carry, `[rail, device, group, check]`.
+
+    They have unit variance, and the correlation between devices that the profile states. The
+    receiver treats them like data, and so it can measure its own error.
+    """
     shape = (2, *layout.check_elements.shape)
     rho = np.array([stream.correlation for stream in layout.profile.rails])[:, None, None, None]
     own = np.stack([signs(f"checks {k}", *shape) for k in range(layout.devices)], axis=1)

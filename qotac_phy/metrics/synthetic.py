@@ -1,55 +1,14 @@
-"""Made-up readings that follow a profile's prior, and the demonstration's profile."""
-
-from functools import lru_cache
-
-import numpy as np
-from scipy.special import ndtr
+"""Random readings for simulations, and the profile of the demonstration."""
 
 from ..dsp import Real
-from ..frame.codec import codec_of
-from ..frame.digits import Digits
-from ..frame.scaling import Scaling, typical_readings
 from ..profile import Profile, Stream
+from ..schemes import inputs_of
 
-DEMO_PROFILE = Profile(devices=4, f=Stream("mean", (-10, 50)), g=Stream("geometric_mean", (0.5, 2)))
-
-
-def _quantiles(stream: Stream, scaling: Scaling | Digits, device: int) -> Real:
-    """Evenly spaced quantiles of a device's readings, ordered as their φ."""
-    typical = typical_readings(stream)
-    if isinstance(scaling, Digits) or not scaling.uniform_after_phi or scaling.stream != stream:
-        return typical
-    mapped = scaling.function.phi(scaling.grid, device)
-    order = np.argsort(mapped)
-    levels = np.linspace(mapped.min(), mapped.max(), len(typical))
-    return scaling.grid[order[np.searchsorted(mapped[order], levels)]]
-
-
-@lru_cache(maxsize=8)
-def _tables(profile: Profile) -> Real:
-    pairs = list(zip(profile.streams, codec_of(profile).scalings, strict=True))
-    return np.array([[_quantiles(*pair, k) for pair in pairs] for k in range(profile.devices)])
+DEMO_PROFILE: Profile = Profile(
+    devices=4, f=Stream("mean", (-10, 50)), g=Stream("geometric_mean", (0.5, 2))
+)
 
 
 def draw_readings(profile: Profile, seed: int, burst: int, device: int | None = None) -> Real:
-    """One burst's readings `[device, stream, row]`, of all devices or of one.
-
-    Every host draws the same for a seed.
-    """
-    first, stop = (0, profile.devices) if device is None else (device, device + 1)
-    rng, tables = np.random.default_rng([seed, 0, burst]), _tables(profile)[first:stop]
-    normal = rng.standard_normal((stop + 1, len(profile.streams), profile.rows_per_burst))
-    own = normal[1 + first :]
-    if any(stream.correlation for stream in profile.streams):
-        # Normal draws this correlated give uniform ones with the stream's correlation.
-        rho = 2 * np.sin(np.pi / 6 * np.array([[s.correlation] for s in profile.streams]))
-        own = np.sqrt(rho) * normal[0] + np.sqrt(1 - rho) * own
-    levels = tables.shape[-1]
-    rank = np.minimum(ndtr(own) * levels, levels - 1).astype(np.intp)
-    readings = tables.take(rank + np.arange(0, tables.size, levels).reshape(*tables.shape[:2], 1))
-    for i, stream in enumerate(profile.streams):
-        if stream.resolution:  # every step must come up, and the table has too few
-            readings[:, i] = np.interp(ndtr(own[:, i]), (0, 1), stream.range)
-    if profile.rails[1].name == "variance":
-        readings[:, 1] = readings[:, 0]
-    return readings
+    """Return random readings `[device, column, row]` for one burst, of all devices or of one."""
+    return inputs_of(profile).draw(seed, burst, device)

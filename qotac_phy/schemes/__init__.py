@@ -1,13 +1,34 @@
-"""Schemes: how readings become resource elements, and how the results are recovered from them."""
+"""Schemes: how readings become resource elements, and how the results are recovered from them.
 
-from functools import lru_cache
+The paper's scheme is in two files. `qotac.py` says what the devices send, and `dual_mmse.py`
+has the decoupling of I and Q and the two MMSE combiners.
 
-from ..frame.layout import Layout
-from ..profile import Profile
-from .linear import SCHEMES
+Each other scheme is one file: `conventional.py`, `tdma.py`, `vote.py` and `icc.py`. To write a
+new one, read `Scheme` in `base.py`, and copy `vote.py` or `icc.py`.
+"""
 
+from .selection import (
+    SchemeChoice,
+    check_scheme_keys,
+    has_combiner,
+    inputs_of,
+    is_built_in,
+    layout_of,
+    missing_scheme,
+    require_combiner,
+    scheme_name,
+    with_scheme,
+)
 
-@lru_cache(maxsize=64)
-def layout_of(profile: Profile) -> Layout:
-    """Return the layout of a profile's bursts under the profile's scheme."""
-    return Layout(profile, SCHEMES[profile.scheme](profile))
+__all__ = [
+    "SchemeChoice",
+    "check_scheme_keys",
+    "has_combiner",
+    "inputs_of",
+    "is_built_in",
+    "layout_of",
+    "missing_scheme",
+    "require_combiner",
+    "scheme_name",
+    "with_scheme",
+]

@@ -1,64 +1,99 @@
-"""The ways in which the two streams can share the air. All that differs between them is here."""
+"""What the linear schemes share: Q-OTAC, the conventional scheme and TDMA.
 
-from dataclasses import dataclass, replace
-from functools import cached_property
+In a linear scheme, each device sends its values φ(reading) as analogue amplitudes, and the
+access point estimates their sums with a linear combiner. The combiner is the same for all
+resource elements of a subcarrier, so these schemes work on the whole resource grid at once.
+"""
+
+from functools import cached_property, lru_cache
 
 import numpy as np
 
 from ..dsp import Complex, Real
+from ..frame import training
+from ..frame.codec import codec_of
+from ..frame.header import Scale
+from ..frame.layout import DataShape, Layout
 from ..profile import Profile
-from ..theory.combiners import spreading_codes
+from .base import Scheme
 
 
-@dataclass(frozen=True, eq=False)
-class LinearScheme:
-    """How a profile's values go into cells, and what the combiner takes them to be.
+def unit_levels(profile: Profile) -> Real:
+    """Return the levels `[stream, level]` of values that have unit variance.
 
-    A cell has two rails, I and Q. Each rail's power has two levels: that of what the devices
-    share, and that of their differences. Levels are `[rail, level]`.
+    The covariance of K values with the correlation ρ has two different eigenvalues, which are
+    called levels here. The first, 1 + (K − 1) ρ, is the power of what the devices have in
+    common. The second, 1 − ρ, is the power of their differences.
     """
-
-    #: The runs of data groups. Each lists its stream on I, and then any on Q.
-    parts: tuple[tuple[int, ...], ...]
-    #: `[stream]`, what a unit value is multiplied by, for unit power per cell.
-    amplitudes: Real
-    #: `[repeat, device]`, the factor under which a device sends each repeat of a group.
-    codes: Complex
-    #: The levels that the combiner is made for.
-    assumed_levels: Real
-    #: `[part, rail, level]`, those of values that follow the profile's prior.
-    sent_levels: Real
-
-    @cached_property
-    def white(self) -> bool:
-        """Whether the assumed C is a multiple of I, so that one complex combiner does for both."""
-        return not np.ptp(self.assumed_levels)
-
-
-def _levels(profile: Profile) -> Real:
-    """Those of unit-variance values with the streams' correlations, `[stream, level]`."""
     rho = np.array([stream.correlation for stream in profile.rails])
     return np.stack([1 + (profile.devices - 1) * rho, 1 - rho], axis=1)
 
 
-def qotac(profile: Profile) -> LinearScheme:
-    """The paper's: f on I and g on Q, in one cell."""
-    powers = np.array([profile.power_split, 1 - profile.power_split])
-    levels = powers[:, None] * _levels(profile)
-    codes = spreading_codes(profile.spreading, profile.devices)
-    return LinearScheme(((0, 1),), np.sqrt(powers), codes, levels, levels[None])
+@lru_cache(maxsize=256)
+def _check_values_on_grid(layout: Layout, device: int) -> Real:
+    """Return `[stream, element]`, with a device's check values and with zeros everywhere else."""
+    values = np.zeros((2, layout.groups * len(layout.subcarriers)), np.float32)
+    values[:, layout.check_elements] = training.check_values(layout)[:, device]
+    return values
 
 
-def conventional(profile: Profile) -> LinearScheme:
-    """f and then g, each on I at full power. The combiner does not know that Q is empty."""
-    sent = np.stack([_levels(profile), np.zeros((2, 2))], axis=1)
-    codes = spreading_codes(profile.spreading, profile.devices)
-    return LinearScheme(((0,), (1,)), np.ones(2), codes, np.full((2, 2), 0.5), sent)
+def _autoscale_gains(values: Real) -> tuple[float, float]:
+    """Return the gains that give the values `[stream, element]` of one burst an RMS of 1."""
+    f, g = 1 / np.maximum(np.sqrt(np.mean(values**2, axis=1)), 1e-30)
+    return f, g
 
 
-def tdma(profile: Profile) -> LinearScheme:
-    """No sum in the air: each device sends its cells alone, in K times the air."""
-    return replace(qotac(profile), codes=np.eye(profile.devices, dtype=complex))
+class LinearScheme(Scheme):
+    """The base class of the linear schemes. Each of them sets these attributes in its `setup`.
 
+    A resource element has two rails, I and Q. `unit_levels` explains the levels.
+    """
 
-SCHEMES = {"qotac": qotac, "conventional": conventional, "tdma": tdma}
+    #: The separate transmissions of a burst. Each lists its stream on I, and then any stream on Q.
+    parts: tuple[tuple[int, ...], ...]
+    #: `[stream]`, the factor on a value of unit variance. It gives a resource element unit power.
+    amplitudes: Real
+    #: `[repeat, device]`, the factor with which a device sends each repeat of a data symbol.
+    codes: Complex
+    #: `[rail, level]`, the levels that the combiner is designed for.
+    assumed_levels: Real
+    #: `[part, rail, level]`, the levels that are really sent, if the readings follow the prior.
+    sent_levels: Real
+
+    @cached_property
+    def white(self) -> bool:
+        """True if the assumed covariance is a multiple of the identity matrix.
+
+        The two real combiners are then the real and imaginary parts of one complex combiner.
+        """
+        return not np.ptp(self.assumed_levels)
+
+    @cached_property
+    def _stream_factors(self) -> Complex:
+        """`[part, stream]`, what a value of 1 in each stream adds to a resource element."""
+        factors = np.zeros((len(self.parts), 2), np.complex64)
+        for own, streams in zip(factors, map(list, self.parts), strict=True):
+            own[streams] = self.amplitudes[streams] * [1, 1j][: len(streams)]
+        return factors
+
+    def data_shape(self, profile: Profile) -> DataShape:
+        width = codec_of(profile).width
+        return DataShape(profile.values_per_burst, width, len(self.parts), len(self.codes))
+
+    def transmit_grid(
+        self, layout: Layout, readings: Real, device: int, weight: complex, seed: tuple[int, ...]
+    ) -> tuple[Complex, list[int]]:
+        profile, payloads = layout.profile, []
+        values = layout.to_rails(codec_of(profile).encode(readings, device))
+        if layout.words == 2:
+            gains = _autoscale_gains(values) if profile.autoscale and values.size else (1.0, 1.0)
+            payloads.append(Scale(gains, weight).pack())
+            # The device uses the rounded factors, which are exactly those in its header.
+            scale = Scale.unpack(payloads[0])
+            values, weight = values * np.array(scale.gains)[:, None], scale.weight
+        f, g = _check_values_on_grid(layout, device).copy()
+        positions = layout.value_elements[: values.shape[1]]
+        f[positions], g[positions] = values
+        elements = self._stream_factors[:, :1] * f + self._stream_factors[:, 1:] * g
+        code = self.codes[:, device, None].astype(np.complex64) * complex(weight)
+        return elements.reshape(len(self.parts), layout.groups, 1, -1) * code, payloads

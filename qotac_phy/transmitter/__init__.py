@@ -1,1 +1,5 @@
-"""A device's side: readings in, bursts of samples out."""
+"""The transmitter of one device, which turns readings into bursts of samples.
+
+`device.py` asks the scheme for the data, `grid.py` adds the pilots and the header to them, and
+`modulate.py` is the OFDM modulator.
+"""

@@ -1,72 +1,96 @@
-"""One device's transmitter."""
+"""The transmitter of one device."""
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ..dsp import Block, Complex, Real
 from ..errors import require
-from ..frame.codec import codec_of
-from ..frame.header import Scale, pack_position
+from ..frame.header import pack_position
 from ..profile import Profile
-from ..schemes import layout_of
+from ..schemes import SchemeChoice, inputs_of, layout_of, with_scheme
+from ..schemes.inputs import OtherInputs
 from .grid import burst_grid
 from .modulate import Placement, modulate
 
 
 class Transmitter:
-    """Turns the readings of one device, counted from 0, into bursts of `complex64` samples."""
+    """Turns the readings of one device into bursts of `complex64` samples.
 
-    def __init__(self, profile: Profile, device: int) -> None:
+    Parameters:
+        profile: The settings of the link.
+        device: The number of this device, counted from 0.
+        scheme: The name of a built-in scheme or an instance of `Scheme`, in place of the
+            profile's scheme.
+        seed: The seed of the random numbers that a scheme may use.
+
+    Example:
+        >>> from qotac_phy import Profile, Stream, Transmitter
+        >>> profile = Profile(devices=2, f=Stream("mean", (0, 50)), g=Stream("sum", (0, 1)))
+        >>> Transmitter(profile, 0).burst([21.5, 22.0], [0.3, 0.4]).shape
+        (2752,)
+    """
+
+    def __init__(
+        self, profile: Profile, device: int, *, scheme: SchemeChoice = None, seed: int = 0
+    ) -> None:
         require(
             device in range(profile.devices),
             f"device {device!s:.20} is out of range: "
             f"the profile has devices 0 to {profile.devices - 1}",
         )
-        self.profile = profile
+        require(isinstance(seed, int | np.integer) and seed >= 0, "seed must be 0 or more")
+        self.profile = with_scheme(profile, scheme)
         self.device = int(device)
-        self._layout = layout_of(profile)
-        self._codec = codec_of(profile)
+        self._seed = int(seed)
+        self._layout = layout_of(self.profile)
+        self._inputs = inputs_of(self.profile)
 
     def burst(
-        self, f: ArrayLike, g: ArrayLike | None = None, *, number: int = 0, weight: complex = 1
+        self,
+        f: ArrayLike | None = None,
+        g: ArrayLike | None = None,
+        *,
+        inputs: OtherInputs = None,
+        number: int = 0,
+        weight: complex = 1,
     ) -> Complex:
-        """One burst of up to `values_per_burst` pairs. With none, it only sounds the channel.
+        """Return the samples of one burst.
 
-        A profile without [g] takes twice as many readings of f. `weight` is the precoding weight
-        that the access point has fed back.
+        Parameters:
+            f, g: The readings, with up to `profile.rows_per_burst` of each. With empty lists,
+                the result is a sounding burst, which only lets the receiver measure the channel.
+            inputs: The readings of any other columns that the scheme takes, as `{column: [row]}`.
+            number: The number of the burst. All devices must use the same one.
+            weight: The precoding weight that the access point has fed back to this device.
         """
-        readings = self._codec.readings(f, g)
+        readings = self._inputs.check(f, g, inputs)
         count, most = readings.shape[1], self.profile.rows_per_burst
-        require(count <= most, f"{count} pairs do not fit into a burst of {most}")
-        require(number >= 0, f"a burst number is 0 or more, not {number!s:.20}")
-        require(abs(weight) <= 1 + 1e-6, "a weight's magnitude must be at most 1")
-        require(weight == 1 or self.profile.precoded, "a weight needs precoding")
-        return modulate(self._layout, self._cells(readings, int(number), weight)).samples
-
-    def _cells(self, readings: Real, number: int, weight: complex) -> Complex:
-        """The burst's cells, from readings `[stream, row]` that are already checked."""
-        values = self._layout.to_rails(self._codec.encode(readings, self.device))
-        words = [pack_position(self._layout, number, readings.shape[1])]
-        if self._layout.words == 2:
-            words.append(Scale(self._gains(values), weight).pack())
-            scale = Scale.unpack(words[1])
-            values, weight = values * np.array(scale.gains)[:, None], scale.weight
-        return burst_grid(self._layout, self.device, values, words, weight)
-
-    def _gains(self, values: Real) -> tuple[float, float]:
-        if not (self.profile.autoscale and values.size):
-            return 1.0, 1.0
-        f, g = 1 / np.maximum(np.sqrt(np.mean(values**2, axis=1)), 1e-30)
-        return f, g
+        require(count <= most, f"{count} rows do not fit into a burst, which holds {most}")
+        require(number >= 0, f"a burst number must be 0 or more, not {number!s:.20}")
+        require(abs(weight) <= 1 + 1e-6, "the magnitude of a weight must be at most 1")
+        require(weight == 1 or self.profile.precoded, "a weight needs a profile with precoding")
+        return placed_burst(self, readings, int(number), weight).samples
 
 
 def placed_burst(
-    transmitter: Transmitter, readings: Real, number: int, weight: complex, placement: Placement
+    transmitter: Transmitter,
+    readings: Real,
+    number: int,
+    weight: complex = 1,
+    placement: Placement | None = None,
 ) -> Block:
-    """A burst of checked readings `[stream, row]`, steered to arrive on time and on frequency."""
-    return modulate(transmitter._layout, transmitter._cells(readings, number, weight), placement)
+    """Return the burst for readings `[column, row]` that have already been checked.
+
+    With a `placement`, the burst is corrected in advance for the device's timing, SFO and CFO.
+    """
+    device, count = transmitter.device, readings.shape[1]
+    layout = transmitter._layout if count else transmitter._layout.sounding
+    seed = transmitter._seed, 7, number, device
+    data, payloads = layout.scheme.transmit_grid(layout, readings, device, weight, seed)
+    grid = burst_grid(layout, device, data, [pack_position(layout, number, count), *payloads])
+    return modulate(layout, grid, placement)
 
 
 def with_pause(profile: Profile, burst: Complex) -> Complex:
-    """A burst and the silence up to the next one."""
+    """Return a burst followed by the silence up to the start of the next one."""
     return np.pad(burst, (0, layout_of(profile).period_samples - len(burst)))

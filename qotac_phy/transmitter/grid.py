@@ -1,81 +1,64 @@
-"""Fill one burst's grid of cells: announcement, pilots, header and data."""
+"""Fill the resource grid of one burst with the preamble, signature, pilots, header and data."""
 
-from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
 
-from ..dsp import Complex, Integer, Real
+from ..dsp import Complex, Integer
 from ..frame import training
+from ..frame.energy_header import energy_header
 from ..frame.header import encode_word
 from ..frame.layout import Layout
 
-#: The rows of a grid before the body's symbols: the preamble and the signature.
-HEAD_ROWS = 2
+#: The grid has this many symbols before those of the body: the preamble and the signature.
+LEADING_SYMBOLS = 2
 
 
-@dataclass(frozen=True)
-class _Own:
-    """What is the same in all bursts of a device. Places are flat indices into the grid."""
+def _comb_elements(layout: Layout, device: int, blocks: Integer) -> Integer:
+    """Return a device's resource elements in the blocks of symbols `[block, symbol]`.
 
-    fixed_places: Integer
-    fixed_cells: Complex
-    #: `[word, tone]`
-    header_places: Integer
-    header_amplitude: float
-    #: `[stream, cell]`: the check values, and zeros where the readings go.
-    checks: Real
-    #: `[part, stream]`, what a unit value adds to a cell.
-    rails: Complex
-    #: `[repeat, 1]`
-    code: Complex
+    The result is `[block, pilot]`, and holds flat indices into the grid.
+    """
+    symbols = LEADING_SYMBOLS + blocks[:, layout.hops(blocks.shape[1])[device]]
+    return symbols * len(layout.subcarriers) + layout.device_combs[device]
 
 
 @lru_cache(maxsize=256)
-def _own(layout: Layout, device: int) -> _Own:
-    tones, carriers = layout.device_combs[device], len(layout.subcarriers)
-
-    def places(blocks: Integer) -> Integer:
-        return (HEAD_ROWS + blocks[:, layout.hops(blocks.shape[1])[device]]) * carriers + tones
-
-    head = training.announcement(layout, device).ravel()
-    pilots = np.tile(training.pilots(layout)[tones], len(layout.pilot_symbols))
-    checks = np.zeros((2, layout.groups * carriers), np.float32)
-    checks[:, layout.check_elements] = training.check_values(layout)[:, device]
-    occupancy = -(-len(tones) // layout.word_symbols) / carriers
-    rails = np.zeros((len(layout.scheme.parts), 2), np.complex64)
-    for row, streams in zip(rails, map(list, layout.scheme.parts), strict=True):
-        row[streams] = layout.scheme.amplitudes[streams] * [1, 1j][: len(streams)]
-    return _Own(
-        fixed_places=np.append(np.arange(len(head)), places(layout.pilot_symbols)),
-        fixed_cells=np.append(head, pilots).astype(np.complex64),
-        header_places=places(layout.header_symbols),
-        header_amplitude=training.element_amplitude(training.HEADER_DBFS, occupancy) / 2**0.5,
-        checks=checks,
-        rails=rails,
-        code=layout.scheme.codes[:, device, None].astype(np.complex64),
-    )
+def _training_elements(layout: Layout, device: int) -> tuple[Integer, Complex]:
+    """Return the flat indices and the values of what is the same in all bursts of a device."""
+    values = training.announcement(layout, device).ravel()
+    indices = np.arange(len(values))
+    if layout.coherent:
+        pilots = training.pilots(layout)[layout.device_combs[device]]
+        values = np.append(values, np.tile(pilots, len(layout.pilot_symbols)))
+        indices = np.append(indices, _comb_elements(layout, device, layout.pilot_symbols))
+    return indices, values.astype(np.complex64)
 
 
-def _data_cells(layout: Layout, own: _Own, values: Real, weight: complex) -> Complex:
-    """Each stream on its rail, `[part, group, repeat, carrier]`."""
-    grid = own.checks.copy()
-    for row, stream in zip(grid, values, strict=True):
-        row[layout.value_elements[: len(stream)]] = stream
-    cells = own.rails[:, :1] * grid[0] + own.rails[:, 1:] * grid[1]
-    cells = cells.reshape(len(cells), layout.groups, 1, -1)
-    return cells * (own.code * complex(weight)) * training.scrambling_sequence(layout)
+@lru_cache(maxsize=256)
+def _header_elements(layout: Layout, device: int) -> tuple[Integer, float]:
+    """Return the flat indices `[word, element]` of a device's header, and its level on I and Q."""
+    per_symbol = -(-layout.device_combs.shape[1] // layout.word_symbols)
+    occupancy = per_symbol / len(layout.subcarriers)
+    level = training.element_amplitude(training.HEADER_DBFS, occupancy) / 2**0.5
+    return _comb_elements(layout, device, layout.header_symbols), level
 
 
-def burst_grid(
-    layout: Layout, device: int, values: Real, words: list[int], weight: complex
-) -> Complex:
-    """The grid `[row, carrier]` for unit-variance values `[stream, cell]` and header words."""
-    own = _own(layout, device)
-    cells = np.zeros((HEAD_ROWS + layout.symbols, len(layout.subcarriers)), np.complex64)
-    cells.put(own.fixed_places, own.fixed_cells)
-    for places, payload in zip(own.header_places, words, strict=True):
-        levels = own.header_amplitude * (1 - 2.0 * encode_word(layout, payload))
-        cells.put(places, levels.view(complex))  # `put` repeats a word over further tones
-    cells[HEAD_ROWS + layout.data_symbols] = _data_cells(layout, own, values, weight)
-    return cells
+def burst_grid(layout: Layout, device: int, data: Complex, payloads: list[int]) -> Complex:
+    """Return the resource grid `[symbol, subcarrier]` of one burst of a device.
+
+    `data` is the scheme's output, `[part, group, repeat, subcarrier]`, before scrambling.
+    `payloads` has the payload of each word of the header.
+    """
+    grid = np.zeros((LEADING_SYMBOLS + layout.symbols, len(layout.subcarriers)), np.complex64)
+    grid.put(*_training_elements(layout, device))
+    words = [encode_word(layout, payload) for payload in payloads]
+    if layout.coherent:
+        indices, level = _header_elements(layout, device)
+        for own, word in zip(indices, words, strict=True):
+            qpsk = (level * (1 - 2.0 * word)).view(complex)
+            grid.put(own, qpsk)  # If the comb is longer than the word, `put` repeats the word.
+    else:
+        grid[LEADING_SYMBOLS + layout.header_symbols[0]] = energy_header(layout, device, words[0])
+    grid[LEADING_SYMBOLS + layout.data_symbols] = data * training.scrambling_sequence(layout)
+    return grid
