@@ -1,4 +1,4 @@
-"""Results as CSV, JSON lines, a structured `.npy` array or `.mat`, written as they come."""
+"""Write results, burst by burst, as CSV, JSON lines, a structured `.npy` array or `.mat`."""
 
 import sys
 from functools import cache
@@ -7,24 +7,21 @@ from typing import IO, Self
 
 import msgspec
 import numpy as np
-import orjson
 from numpy.typing import NDArray
 
-from ..dsp import Integer, Real
 from ..errors import require
-from ..kernels.text import lines_of
 from ..results import Results
+from .csv_rows import csv_lines
 from .output import Scratch, writing
 from .text import StrPath
 
 STDOUT = "-"
 _FORMATS = {".jsonl": "jsonl", ".ndjson": "jsonl", ".json": "jsonl", ".npy": "npy", ".mat": "mat"}
-_TENS = np.array([float(f"1e{power}") for power in range(-200, 201)])
 _NOT_TEXT = (".npz", ".xlsx", ".xls", ".parquet", ".h5", ".sigmf-meta", ".sigmf-data")
 
 
 def results_format(path: StrPath) -> str:
-    """The format that a file's name asks for."""
+    """Return the format that the file's suffix names. An unknown suffix means CSV."""
     suffix = Path(path).suffix.lower()
     require(suffix not in _NOT_TEXT, f"{path}: results are written as .csv, .jsonl, .npy or .mat")
     return _FORMATS.get(suffix, "csv")
@@ -43,28 +40,8 @@ def _json_lines(results: Results) -> bytes:
     )
 
 
-def _four_digits(errors: Real) -> Real:
-    """An error needs no more."""
-    scale = _TENS.take(203 - np.floor(np.log10(errors + 1e-190)).astype(np.intp), mode="clip")
-    return np.rint(errors * scale) / scale
-
-
-def _fields(name: str, column: Real | Integer) -> bytes:
-    """Each number followed by a comma. Times are the only text, and need no quotes."""
-    if column.dtype.kind == "U":
-        return "".join(f"{label}," for label in column.tolist()).encode()
-    column = _four_digits(column.astype(float)) if "_std" in name else column
-    text = orjson.dumps(np.ascontiguousarray(column), option=orjson.OPT_SERIALIZE_NUMPY)
-    return text[1:-1] + b","
-
-
-def _csv_lines(results: Results) -> bytes:
-    """At 2 MS/s a row has 1.4 µs in all, so whole columns are printed and then transposed."""
-    return lines_of([_fields(*named) for named in results.columns().items()])
-
-
 def _save_mat(path: StrPath, rows: NDArray[np.void]) -> None:
-    """A variable for each column, of doubles or of characters."""
+    """Save each column as a MATLAB variable, of doubles or of characters."""
     import scipy.io
 
     require(len(rows) * 8 < 2**31, f"{len(rows)} rows are too many for a .mat file")
@@ -76,7 +53,10 @@ def _save_mat(path: StrPath, rows: NDArray[np.void]) -> None:
 
 
 class ResultsWriter:
-    """Creates its file with the first rows. After each `write` it is whole, but for `.mat`."""
+    """Writes rows to a file, which is created when the first rows arrive.
+
+    The file can be read after each `write`. Only a `.mat` file is written at the end.
+    """
 
     def __init__(self, path: StrPath, kind: str) -> None:
         self._path, self._kind = path, kind
@@ -101,8 +81,10 @@ class ResultsWriter:
                 self._file.write(",".join(results.columns()).encode() + b"\n")
         if self._kind in ("npy", "mat"):
             self._write_npy(self._file, results.to_array())
+        elif self._kind == "csv":
+            self._file.write(csv_lines(results.columns()))
         else:
-            self._file.write((_csv_lines if self._kind == "csv" else _json_lines)(results))
+            self._file.write(_json_lines(results))
         self._rows += len(results)
         self._file.flush()
 
