@@ -1,6 +1,7 @@
 """A Flower strategy that averages the clients' updates over the air.
 
-The updates still reach the server over Flower's network. The air is simulated, or a local bench.
+The updates still reach the server over Flower's network. The server then sends them through a
+simulated channel, or through a bench of radios on its own host.
 """
 
 from collections.abc import Iterable
@@ -30,19 +31,30 @@ _LINK_KEYS = ("model", "scheme", "spreading", "precoding", "seed")
 
 
 def _wide(array: Any) -> Any:
-    """A type in which differences do not wrap."""
+    """Convert to a type in which the difference of two arrays cannot overflow."""
     return array.astype(np.result_type(array, np.float32) if array.dtype.kind == "f" else np.int64)
 
 
 def _narrow(array: Any, like: Any) -> Array:
+    """Convert back to the type of `like`."""
     return Array(np.asarray(array if like.dtype.kind == "f" else np.rint(array), like.dtype))
 
 
 class OverTheAir(Strategy):
-    """Sends each client's difference from the global model through a link.
+    """A Flower strategy that averages the clients' differences from the global model over the air.
 
-    `strategy` picks the clients and takes the step, such as `FedAdam()`. It sees the air's mean
-    in place of each heard client's model. Keywords go to `open_link`, or else to a `FedAvg`.
+    Args:
+        strategy: The inner strategy, such as `FedAdam()`. It selects the clients and takes the
+            optimiser's step. It sees the over-the-air mean in place of each heard client's model.
+            The default is `FedAvg`.
+        over: A simulated `Channel`, a `Bench`, or a link from `open_link`.
+        min_devices: A round needs at least this many clients.
+        options: `model`, `scheme`, `spreading`, `precoding` and `seed` go to `open_link`. All
+            other keywords go to the default `FedAvg`.
+
+    Example, inside a Flower `ServerApp`:
+        strategy = OverTheAir(FedAdam(), over=Channel(antennas=2), model="ideal")
+        result = strategy.start(grid=grid, initial_arrays=arrays, num_rounds=50)
     """
 
     def __init__(
@@ -59,7 +71,7 @@ class OverTheAir(Strategy):
         self._over, self._min_devices = over, min_devices
         self._link = over if isinstance(over, Link) else None
         self._global: dict[str, Any] = {}
-        #: The last round's, with the nodes' ids in the order of its `heard`.
+        #: The result of the last round, and the nodes' ids in the order of its `heard`.
         self.last: Aggregate | None = None
         self.nodes: list[int] = []
 
@@ -109,10 +121,12 @@ class OverTheAir(Strategy):
         validate_message_reply_consistency(
             contents, self.strategy.weighted_by_key, check_arrayrecord=True
         )
-        self.last = air = self._over_the_air(good)
+        self.last = result = self._over_the_air(good)
         self.nodes = [reply.metadata.src_node_id for reply in good]
-        mean = ArrayRecord({key: _narrow(x + air.mean[key], x) for key, x in self._global.items()})
-        heard = [copy(reply) for reply, own in zip(good, air.heard, strict=False) if own]
+        mean = ArrayRecord(
+            {key: _narrow(x + result.mean[key], x) for key, x in self._global.items()}
+        )
+        heard = [copy(reply) for reply, own in zip(good, result.heard, strict=False) if own]
         for reply in heard:
             reply.content = RecordDict(
                 {**reply.content, **dict.fromkeys(reply.content.array_records, mean)}
@@ -142,7 +156,7 @@ class OverTheAir(Strategy):
             self.close()
 
     def close(self) -> None:
-        """Silence the radios, unless the link is the caller's own."""
+        """Stop the radios. A link that was given as `over` stays open."""
         if self._link is not None and self._link is not self._over:
             self._link.close()
             self._link = None

@@ -47,6 +47,9 @@ class Offer(Struct, frozen=True, kw_only=True):
     levels: list[Annotated[int, Meta(ge=-2000, le=2000)] | None]
     #: The values of the update's entries that are single integers.
     counters: list[int]
+    #: Each tensor's largest magnitude in steps of 0.75 dB, or None if it is all zeros. Devices
+    #: with version 0.2.0 leave this out.
+    peaks: list[Annotated[int, Meta(ge=-8200, le=8200)] | None] = []
 
 
 class Terms(Struct, frozen=True):

@@ -1,5 +1,11 @@
-"""The mean of K vectors or models over the air, once or round after round."""
+"""Compute the mean of K vectors or model updates over the air, once or in many rounds.
 
+In a round, each device first tells the access point the RMS and the peak of each tensor. The access
+point answers with a scale for each tensor. All devices then send their scaled values at the same
+time, and bursts that are lost are sent again.
+"""
+
+import math
 from dataclasses import dataclass, replace
 from fractions import Fraction
 from typing import Any, Self
@@ -15,34 +21,42 @@ from ..dsp import Boolean, Real
 from ..errors import InputError, RadioError, require
 from ..schemes import layout_of
 from ..settings import located, require_known, require_within
-from .backend import Air, Arrival, Round
-from .locked import LockedAir
+from .backend import Arrival, Backend, Round
+from .locked import BenchBackend
 from .packing import link_profile, offer_of, shared_scales, unpack, warn_if_uneven
-from .simulated import SimulatedAir
+from .simulated import SimulatedBackend
 from .tensors import Update, updates_of
 
+# A burst is sent at most this often with the same set of devices.
 _TRIES = 4
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Aggregate:
+    """The result of one round of aggregation."""
+
     #: The mean of the heard devices, in the form of one device's update.
     mean: Any
-    #: Its predicted standard error.
+    #: Its predicted standard error, in the same form.
     std: Any
-    #: `[device]`, true for those in the mean.
+    #: The ends of an interval that holds the true mean whatever the values are, in the same form.
+    low: Any
+    high: Any
+    #: `[device]`, true for the devices that are in the mean.
     heard: Boolean
+    #: The link's settings in this round.
     scheme: str
     spreading: int
     precoding: str
-    #: The air that it took, repeats of lost bursts included.
+    #: How many bursts and OFDM data symbols were sent, including those that were sent again.
     bursts: int
     data_symbols: int
-    #: Of the whole bursts back to back, and of a simulated precoder's soundings.
+    #: The air time of these bursts back to back. A simulation adds a precoder's sounding bursts.
     air_time_s: float
 
 
 def _weights(given: ArrayLike | None, devices: int) -> Real:
+    """Check the weights, and scale them so that the largest is 1."""
     try:
         weights = np.ones(devices) if given is None else np.ravel(given).astype(float)
     except (ValueError, TypeError):
@@ -56,44 +70,51 @@ def _weights(given: ArrayLike | None, devices: int) -> Real:
 
 
 def _require_enough(there: Boolean, wanted: Boolean, least: int | None) -> None:
+    """Raise an error if fewer devices are `there` than `least`, or by default than `wanted`."""
     if there.sum() < (least or wanted.sum()) or not there.any():
         missing = ", ".join(map(str, np.flatnonzero(wanted & ~there).tolist()))
-        rule = f"min_devices is {least}" if least else "min_devices would allow that"
+        rule = f"min_devices is {least}" if least else "Set min_devices to accept a mean without it"
         raise RadioError(
             f"the values did not arrive from all devices: device {missing} not heard. {rule}"
         )
 
 
-def _counters(offers: list[Offer], weights: Real) -> list[int]:
+def _mean_counters(offers: list[Offer], weights: Real) -> list[Fraction]:
+    """Return the exact weighted mean of each counter."""
     shares = list(map(Fraction, weights.tolist()))
     return [
-        round(sum(share * count for share, count in zip(shares, counts, strict=True)) / sum(shares))
+        sum(share * count for share, count in zip(shares, counts, strict=True))
+        / sum(shares, Fraction())
         for counts in zip(*(offer.counters for offer in offers), strict=True)
     ]
 
 
 class Link:
-    """What `open_link` gives. Leaving its `with` block, or `close`, silences any radios."""
+    """The result of `open_link`. Call `close`, or leave its `with` block, to stop any radios."""
 
-    def __init__(self, air: Air, seed: int) -> None:
-        self._air, self._seed, self._rounds, self._warned = air, seed, 0, False
+    def __init__(self, backend: Backend, seed: int) -> None:
+        self._backend, self._seed, self._rounds, self._warned = backend, seed, 0, False
 
     @property
     def devices(self) -> list[DeviceState]:
-        """A bench's devices as it sees them now. A simulated channel has none."""
-        return self._air.devices if isinstance(self._air, LockedAir) else []
+        """The current state of each device of a bench. For a simulated channel it is empty."""
+        return self._backend.devices if isinstance(self._backend, BenchBackend) else []
 
     def _transfer(
         self, count: int, senders: Boolean, wanted: Boolean, least: int | None
     ) -> tuple[list[Arrival], int]:
-        """Send until all bursts hold the same devices. Also gives how many went out."""
+        """Send `count` bursts, and repeat them until all have arrived from the same devices.
+
+        Returns the bursts in order, and how many were sent in all.
+        """
         arrived: dict[int, Arrival] = {}
         pending, sent, tries = list(range(count)), 0, 0
         while pending:
-            new = self._air.send(pending, senders)
+            new = self._backend.send(pending, senders)
             arrived, sent, tries = arrived | new, sent + len(pending), tries + 1
             heard = np.array([arrival.heard for arrival in new.values()]).reshape(-1, len(senders))
-            # One fade is worth another try. A device that misses every burst is not.
+            # A device that missed a single burst may have been in a fade, so it gets another try.
+            # One that missed all of several bursts, or any on the last try, counts as absent.
             absent = ~heard.any(axis=0) if len(heard) + tries > 2 and len(heard) else ~senders
             absent = ~heard.all(axis=0) if tries == _TRIES else absent
             if (senders & absent).any() and (least or tries == _TRIES):
@@ -115,9 +136,10 @@ class Link:
         min_devices: int | None = None,
         like: Any = None,
     ) -> Aggregate:
-        """One round, as `aggregate`. A remote device's entry is None.
+        """Run one round. The arguments and the result are those of the function `aggregate`.
 
-        If all are remote, `like` shows the form of an update.
+        A remote device sends its own update, so its entry in `vectors` is None. If all devices
+        are remote, give an example update as `like`, which sets the form of the result.
         """
         updates = updates_of(vectors)
         form = next(filter(None, updates), None) if like is None else Update.of(like)
@@ -132,17 +154,18 @@ class Link:
                 own.append(offer_of(update) if update and wanted[k] else None)
             self._warned = self._warned or bool(update and own[-1] and warn_if_uneven(update))
         try:
-            offers = self._air.offers(own, wanted, min_devices)
+            offers = self._backend.offers(own, wanted, min_devices)
             for k, offer in enumerate(offers):
                 require(
-                    not offer or offer.form == form.digest, f"device {k}'s update has another form"
+                    not offer or offer.form == form.digest,
+                    f"device {k}'s update has other tensor names or shapes than this host's",
                 )
                 shares[k] *= offer.weight if offer else 0
                 wanted[k] &= not offer or offer.weight > 0
             _require_enough(shares > 0, wanted, min_devices)
             return self._round(updates, form, offers, shares / shares.max(), wanted, min_devices)
         finally:
-            self._air.end()
+            self._backend.end()
 
     def _round(
         self,
@@ -153,37 +176,49 @@ class Link:
         wanted: Boolean,
         least: int | None,
     ) -> Aggregate:
-        def offers_of(devices: Boolean) -> list[Offer]:
-            return [offer for offer, own in zip(offers, devices, strict=True) if offer and own]
-
+        """Send the updates of the devices whose share is above 0, and compute the mean."""
         senders = shares > 0
-        scales = shared_scales(offers_of(senders), shares[senders].tolist())
+        scales = shared_scales(offers, shares, form, self._backend.autoscales())
         seed = int(np.random.SeedSequence([self._seed, self._rounds]).generate_state(1)[0])
         self._rounds += 1
-        profile = self._air.begin(Round(updates, form.size, scales, shares.tolist(), seed))
+        profile = self._backend.begin(Round(updates, form.size, scales, shares.tolist(), seed))
         arrivals, sent = self._transfer(
             -(-form.size // profile.rows_per_burst), senders, wanted, least
         )
         heard, layout = arrivals[0].heard, layout_of(profile)
-        mean, std = (
-            unpack(profile, form, scales, np.concatenate(rows)) / shares[heard].sum()
-            for rows in zip(*((arrival.sums, arrival.stds) for arrival in arrivals), strict=True)
-        )
-        counters = _counters(offers_of(heard), shares[heard])
+        total = shares[heard].sum()
+
+        def in_own_units(rows: list[Real]) -> Real:
+            return unpack(profile, form, scales.divisors, np.concatenate(rows)) / total
+
+        mean = in_own_units([arrival.sums for arrival in arrivals])
+        std = in_own_units([arrival.stds for arrival in arrivals])
+        half_width = in_own_units([arrival.half_widths for arrival in arrivals])
+        # The true mean cannot exceed the mean of the devices' peaks.
+        peak = form.per_value(scales.peaks[heard].sum(axis=0) / total)
+        low = np.minimum(np.maximum(mean - half_width, -peak), mean)
+        high = np.maximum(np.minimum(mean + half_width, peak), mean)
+        heard_offers = [offer for offer, own in zip(offers, heard, strict=True) if offer and own]
+        counters = _mean_counters(heard_offers, shares[heard])
         return Aggregate(
-            mean=form.like(mean, counters),
+            mean=form.like(mean, [round(x) for x in counters]),
             std=form.like(std, [0] * len(counters)),
+            low=form.like(low, [math.floor(x) for x in counters], rounding=-1),
+            high=form.like(high, [math.ceil(x) for x in counters], rounding=1),
             heard=heard,
             scheme=profile.scheme,
             spreading=profile.spreading,
             precoding=profile.precoding,
             bursts=sent,
             data_symbols=sent * layout.data_symbols.size,
-            air_time_s=(sent + self._air.soundings) * layout.period_samples / profile.sample_rate,
+            air_time_s=(sent + self._backend.soundings)
+            * layout.period_samples
+            / profile.sample_rate,
         )
 
     def close(self) -> None:
-        self._air.close()
+        """Stop any radios. The link cannot be used after this."""
+        self._backend.close()
 
     def __enter__(self) -> Self:
         return self
@@ -201,21 +236,35 @@ def open_link(
     precoding: str | None = None,
     seed: int = 0,
 ) -> Link:
-    """A link for many rounds. A bench stays locked between them, and a channel fades anew."""
+    """Open a link for many rounds of aggregation.
+
+    A bench keeps its devices synchronised between the rounds. A simulated channel gets new fading
+    in each round. The arguments are those of `aggregate`.
+
+    Returns:
+        A link whose `aggregate` method runs one round. Use it in a `with` block.
+
+    Example:
+        >>> import numpy as np
+        >>> with open_link(Channel(antennas=4), model="ideal") as link:
+        ...     means = [link.aggregate(np.ones((3, 100)) * n).mean for n in (1, 2)]
+        >>> [round(mean.mean()) for mean in means]
+        [1, 2]
+    """
     require_known(model, ("chain", "ideal"), "model")
     require_within("seed", seed, 0, 2**62)
     given = {"scheme": scheme, "spreading": spreading, "precoding": precoding}
     settings: dict[str, Any] = {key: value for key, value in given.items() if value is not None}
     if not isinstance(over, Bench):
         require(isinstance(over, Channel | None), "over must be a Channel or a Bench")
-        return Link(SimulatedAir(over or Channel(), model, settings), seed)
+        return Link(SimulatedBackend(over or Channel(), model, settings), seed)
     require(model == "chain", "a bench has no ideal model")
     profile = replace(over.profile, **settings)
     require(
         profile == over.profile or all_devices_local(over),
         "remote devices read their own profiles: set the scheme, spreading and precoding there",
     )
-    return Link(LockedAir(replace(over, profile=link_profile(profile))), seed)
+    return Link(BenchBackend(replace(over, profile=link_profile(profile))), seed)
 
 
 def aggregate(
@@ -230,14 +279,40 @@ def aggregate(
     precoding: str | None = None,
     min_devices: int | None = None,
 ) -> Aggregate:
-    """The mean, or weighted mean, of the devices' updates over a simulated channel or a bench.
+    """Compute the mean, or a weighted mean, of the devices' updates over the air.
 
-    `vectors` is `[device, ...]`, or has a mapping or a list of tensors for each device. What is
-    lost or misses a device is sent again. If that keeps failing, the mean is of those that were
-    heard if they are at least `min_devices`, and otherwise `RadioError` is raised.
+    A burst that is lost, or in which a device is missing, is sent again.
+
+    Args:
+        vectors: An array `[device, ...]`, or one update for each device. An update is a vector, a
+            mapping of tensors or a list of tensors, from NumPy or PyTorch. An absent device has
+            None.
+        over: A simulated `Channel`, or a `Bench` of radios. The default is `Channel()`.
+        weights: One weight for each device. A device with the weight 0 sends no data.
+        scheme: The profile's key of this name. The same goes for `spreading` and `precoding`.
+        seed: Selects the fading and the noise of a simulated channel.
+        model: "chain" simulates the waveforms. "ideal" simulates only the fading, the combiner
+            and the noise, and is much faster.
+        min_devices: Accept the mean of the devices that were heard, if there are at least this
+            many. By default, all devices must be heard.
+
+    Returns:
+        The `mean`, its standard error `std`, and an interval from `low` to `high` that holds the
+        true mean. Each has the form of one update. `heard` tells which devices are in the mean.
+
+    Raises:
+        RadioError: Too few devices were heard, or a burst was lost four times.
+
+    Example:
+        >>> import numpy as np
+        >>> updates = np.random.default_rng(0).normal(size=(4, 1000))
+        >>> result = aggregate(updates, Channel(antennas=8), model="ideal")
+        >>> true = updates.mean(axis=0)
+        >>> bool(np.all((result.low <= true) & (true <= result.high)))
+        True
     """
     if isinstance(over, Bench):
-        updates_of(vectors)  # so that bad input touches no radio
+        updates_of(vectors)  # Refuse bad input before any radio is opened.
     choices: dict[str, Any] = {"scheme": scheme, "spreading": spreading, "precoding": precoding}
     with open_link(over, model=model, seed=seed, **choices) as link:
         return link.aggregate(vectors, weights=weights, min_devices=min_devices)

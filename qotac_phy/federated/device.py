@@ -1,4 +1,4 @@
-"""A device of a link on another host. Its updates leave only through its radio."""
+"""A device that joins a link on another host, and sends its updates only through its radio."""
 
 import math
 import threading
@@ -22,7 +22,7 @@ from .tensors import Update
 
 
 class Device:
-    """What `open_device` gives. Leaving its `with` block, or `close`, silences the radio."""
+    """The result of `open_device`. Call `close`, or leave its `with` block, to stop the radio."""
 
     def __init__(
         self,
@@ -59,6 +59,7 @@ class Device:
             self._changed.notify_all()
 
     def _answer(self, request: Request, status: Status) -> Status | None:
+        """Add a waiting offer to the status, and load its rows once the scales have arrived."""
         with self._changed:
             self._joined, waiting = True, self._waiting
             if waiting and request.taken == waiting[1].serial:
@@ -71,7 +72,15 @@ class Device:
         return None if self._stop else status
 
     def send(self, update: Any, weight: float = 1.0) -> bool:
-        """Return when a round has taken the update, or with False if the link has closed."""
+        """Offer an update for the next round, and wait until that round has ended.
+
+        Args:
+            update: A vector, a mapping of tensors or a list of tensors.
+            weight: The update's weight in the mean, such as the number of training examples.
+
+        Returns:
+            True if a round has taken the update, and False if the link has closed.
+        """
         require(math.isfinite(weight) and 0 <= weight <= 1e18, "a weight must be 0 or more")
         own = Update.of(update)
         self._serial += 1
@@ -85,6 +94,7 @@ class Device:
             return self._waiting is None
 
     def close(self) -> None:
+        """Leave the link, and stop the radio."""
         self._stop = True
         self._thread.join()
 
@@ -104,7 +114,24 @@ def open_device(
     key_file: StrPath | None = None,
     wait_s: float = 30.0,
 ) -> Device:
-    """Join the link that `open_link` keeps at `HOST:PORT`, under the profile of its bench."""
+    """Join, as one device, the link that `open_link` has opened on another host.
+
+    Args:
+        address: The `HOST:PORT` on which the bench listens.
+        profile: The bench's profile. Only its `[link]` table is used.
+        device: This device's number, counted from 0.
+        radio: This device's radio, such as "pluto:usb:1.4.5", or its settings.
+        key_file: The file with the key that the bench and its devices share.
+        wait_s: How long to try to reach the bench, in seconds.
+
+    Returns:
+        A device whose `send` method offers one update for each round.
+
+    Example, which needs a radio and a running bench:
+        with open_device("ap-host:7846", profile, 1, "pluto:usb:1.4.5", key_file="bench.key") as me:
+            while me.send(train(fetch_model())):
+                pass
+    """
     profile, key = link_profile(profile), shared_key(address, key_file)
     Transmitter(profile, device)
     radio = RadioSettings(radio=radio) if isinstance(radio, str) else radio

@@ -1,4 +1,4 @@
-"""The fast model: fading, the combiner and noise, applied to the rows without a waveform."""
+"""The ideal model: fading, the combiner and noise, applied to the rows without a waveform."""
 
 import numpy as np
 
@@ -13,13 +13,26 @@ from ..schemes import layout_of
 from ..theory import combiners
 from .backend import Arrival
 
+# A frequency-selective channel is sampled at this many subcarriers.
 _BAND_POINTS = 8
+# The rows are in single precision, so a gain is known only to this relative accuracy.
+_ROUNDING = 1e-6
 
 
 def _burst(
-    profile: Profile, H: Complex, variance: float, rows: Real, rng: np.random.Generator
+    profile: Profile,
+    H: Complex,
+    variance: float,
+    rows: Real,
+    row_peak: float,
+    rng: np.random.Generator,
 ) -> Arrival:
-    """Rows `[device, row]` over the virtual antennas' channel `[stretch of the band, N, K]`."""
+    """Send the rows `[device, row]` over the channel `H[subcarrier, N, K]`, and combine them.
+
+    With spreading, N counts each antenna once for each repeat. The half width of the interval is
+    six standard deviations of the noise, plus the largest error that the misalignment can cause
+    for rows of up to `row_peak`.
+    """
     scheme, heard, count = layout_of(profile).scheme, H.any(axis=(0, 1)), rows.shape[1]
     rows = np.pad(rows, ((0, 0), (0, -count % (2 * len(H)))))
     values = rows.reshape(len(rows), len(H), -1, 2).transpose(1, 3, 0, 2).copy()
@@ -28,7 +41,7 @@ def _burst(
         (levels if profile.autoscale else np.ones_like(levels)) * heard / scheme.amplitudes[:, None]
     )
     gains = np.divide(1, sizes, out=np.zeros_like(sizes), where=sizes > 0)
-    sums, stds = np.empty((2, len(H), values.shape[-1], 2))
+    sums, stds, half_widths = np.empty((3, len(H), values.shape[-1], 2))
     for streams in map(list, scheme.parts):
         c = sizes[[streams[0], streams[-1]]]
         a = combiners.rail_combiners(H, variance, c, scheme.assumed_levels)[:, : len(streams)]
@@ -38,13 +51,21 @@ def _burst(
         noise = np.sqrt(variance / 2 * energy(a))[..., None]
         clean = through.astype(np.float32) @ sent
         sums[..., streams] = (clean + noise * rng.standard_normal(clean.shape)).mT
-        leak = clean - (heard.astype(np.float32) @ values)[:, streams]
-        stds[..., streams] = np.sqrt(noise**2 + np.mean(leak**2, axis=-1, keepdims=True)).mT
-    return Arrival(np.asarray(heard), sums.ravel()[:count], stds.ravel()[:count])
+        misaligned = clean - (heard.astype(np.float32) @ values)[:, streams]
+        stds[..., streams] = np.sqrt(noise**2 + np.mean(misaligned**2, axis=-1, keepdims=True)).mT
+        wanted = np.kron(np.eye(len(streams)), np.ones(len(rows))) * (sizes[streams] > 0).ravel()
+        misalignment = (abs(through - wanted) + _ROUNDING * wanted).sum(axis=-1, keepdims=True)
+        half_widths[..., streams] = (6 * noise + row_peak * misalignment).mT
+    return Arrival(np.asarray(heard), *(x.ravel()[:count] for x in (sums, stds, half_widths)))
 
 
-def ideal_bursts(profile: Profile, channel: Channel, rows: Real, seed: int) -> list[Arrival]:
-    """Over the channels that the chain has under this seed, less its prefix and estimate."""
+def ideal_bursts(
+    profile: Profile, channel: Channel, rows: Real, row_peak: float, seed: int
+) -> list[Arrival]:
+    """Send the rows `[device, row]` over the same channels that the chain draws for this seed.
+
+    The SNR is lowered by what the chain loses to the cyclic prefix and to channel estimation.
+    """
     layout, step = layout_of(profile), profile.rows_per_burst
     variance = float(from_db(chain_loss_db(profile) - channel.snr_db))
     draws, rng, arrivals = Draws(profile, channel, seed), np.random.default_rng([seed, 5]), []
@@ -61,5 +82,5 @@ def ideal_bursts(profile: Profile, channel: Channel, rows: Real, seed: int) -> l
                 ones = np.ones(profile.devices) * H.any(axis=(0, 1, 2))
                 H = H * call_precoder(precoder_of(profile), H[0, 0], variance, ones)
             H = combiners.spread_channel(H, layout.scheme.codes)
-        arrivals.append(_burst(profile, H, variance, rows[:, first : first + step], rng))
+        arrivals.append(_burst(profile, H, variance, rows[:, first : first + step], row_peak, rng))
     return arrivals

@@ -1,4 +1,4 @@
-"""Rounds of aggregation over a bench, which a thread keeps locked between them."""
+"""The backend for a bench. A thread keeps the devices synchronised between the rounds."""
 
 import threading
 import time
@@ -21,13 +21,17 @@ from ..errors import RadioError, require
 from ..profile import Profile
 from ..runs.simulate import warm_up
 from .backend import Arrival, Round
-from .packing import pack
+from .packing import ROW_LIMIT, pack
 
 T = TypeVar("T")
 
 
-class LockedAir:
-    """Only the thread touches the bench. Others hand it steps to take between two blocks."""
+class BenchBackend:
+    """Carries rounds over real or emulated radios. See `Backend` for the methods.
+
+    Only the background thread uses the bench. Other threads pass it functions, which it calls
+    between two blocks of samples.
+    """
 
     soundings = 0
 
@@ -36,9 +40,10 @@ class LockedAir:
         self._remote = np.array([device.radio == REMOTE for device in bench.devices])
         self._steps: SimpleQueue[tuple[Callable[[], Any], Future[Any]]] = SimpleQueue()
         self._stop, self._failure = threading.Event(), Future[None]()
-        # Those that an earlier wait gave up on. They count again once they are locked.
+        # The devices for which an earlier wait timed out. They count again once they are locked.
         self._given_up = np.zeros(len(self._remote), bool)
         self._offers: list[Offer | None] = []
+        self._row_peak = ROW_LIMIT
         warm_up(bench.profile)
         with ExitStack() as stack:
             nothing = [None if far else np.zeros((1, 0)) for far in self._remote]
@@ -66,6 +71,7 @@ class LockedAir:
             self._failure.set_exception(error)
 
     def _between_blocks(self, step: Callable[[], T]) -> T:
+        """Call `step` in the background thread, and return its result."""
         done: Future[T] = Future()
         self._steps.put((step, done))
         while not done.done():
@@ -76,7 +82,7 @@ class LockedAir:
         return done.result()
 
     def _wait(self, ready: Callable[[], bool], patient: Callable[[], bool] = bool) -> None:
-        """For `wait_s` at most, counted from when it was last `patient`."""
+        """Wait until `ready()`, for at most `wait_s` after `patient()` was last true."""
         since = self._session.position, time.monotonic()
         while not self._between_blocks(ready):
             if patient():
@@ -86,6 +92,9 @@ class LockedAir:
 
     def _locked(self) -> Boolean:
         return np.array([controller.locked for controller in self._pool.controllers])
+
+    def autoscales(self) -> bool:
+        return self._bench.profile.autoscale
 
     def offers(
         self, own: list[Offer | None], wanted: Boolean, least: int | None
@@ -113,16 +122,16 @@ class LockedAir:
             enough = least is not None and there.sum() >= least
             return bool((there | ~expected | (self._given_up & enough)).all())
 
-        # A device that is locked and still training is worth any wait, unless others would do.
+        # Without `least`, wait without a time limit for a device that is locked but still training.
         self._wait(ready, lambda: least is None and bool(self._locked()[expected].all()))
         self._given_up |= expected & ~self._locked()
         self._offers = self._between_blocks(current)
         return self._offers
 
     def begin(self, this: Round) -> Profile:
-        profile = self._bench.profile
+        profile, self._row_peak = self._bench.profile, this.scales.row_peak
         rows = {
-            k: pack(profile, update, this.scales, factor)[None]
+            k: pack(profile, update, this.scales.divisors, factor)[None]
             for k, (update, factor) in enumerate(zip(this.updates, this.factors, strict=True))
             if update and factor
         }
@@ -133,7 +142,7 @@ class LockedAir:
                 self._pool.load(k, own)
             for controller, factor in zip(self._pool.controllers, this.factors, strict=True):
                 if controller.offer and factor:
-                    controller.terms = Terms(controller.offer.serial, this.scales, factor)
+                    controller.terms = Terms(controller.offer.serial, this.scales.divisors, factor)
 
         self._between_blocks(hand_out)
         return profile
@@ -146,7 +155,7 @@ class LockedAir:
         )
         self._wait(lambda: self._burst_queue.done, lambda: bool(self._locked()[devices].any()))
         return {
-            n: Arrival.of(burst)
+            n: Arrival.of(burst, self._row_peak)
             for n, burst in self._between_blocks(self._burst_queue.collect).items()
         }
 
@@ -159,9 +168,9 @@ class LockedAir:
 
         if not self._failure.done():
             self._between_blocks(release)
-            self._between_blocks(bool)  # so that it has gone out
+            self._between_blocks(bool)  # Wait one more block, so that the message is sent.
 
     def close(self) -> None:
-        """Return once the radios are quiet."""
+        """Return once the radios have stopped transmitting."""
         self._stop.set()
         self._thread.join()

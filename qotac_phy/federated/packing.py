@@ -1,9 +1,14 @@
-"""Updates as the rows of a link: each tensor under a scale that all devices share."""
+"""Convert between a model update and the rows that a device sends.
+
+The tensors of a model differ greatly in size, and the channel adds the same noise to every row.
+So each tensor is divided by a scale that all devices share, which gives all tensors about the same
+relative accuracy. The access point chooses the scales from the devices' offers.
+"""
 
 import logging
 import math
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -15,21 +20,40 @@ from .tensors import Update
 
 log = logging.getLogger(__name__)
 
-# The rows are near 1. No tensor is so long that one of its values could pass this.
-_SPAN = (-1e6, 1e6)
-_STEPS_PER_OCTAVE = 2
+#: The range of the rows is from −ROW_LIMIT to ROW_LIMIT. It enters the profile's fingerprint, so
+#: it cannot change from round to round. At an RMS of 1, it takes 10¹² values to pass it.
+ROW_LIMIT = 1e6
+# An offer gives an RMS in steps of 3 dB, and a peak in steps of 0.75 dB.
+_RMS_STEPS_PER_OCTAVE, _PEAK_STEPS_PER_OCTAVE = 2, 8
+# This factor on a peak covers the rounding of the rows to single precision.
+_PEAK_MARGIN = 1 + 1e-4
+# A tensor is "uneven" if its RMS is 30 times larger than nine in ten of its non-zero values. Those
+# values are then 30 dB under the RMS, and so under the noise of a typical link.
 _UNEVEN, _SAMPLED = 30, 1000
 
 
-def link_profile(base: Profile) -> Profile:
-    """The `[link]` settings of `base`, for sums of packed rows.
+@dataclass(frozen=True)
+class Scales:
+    """How the tensors of one round are mapped to rows."""
 
-    Each device brings each burst to full power, unless a precoder must level the devices.
+    #: For each tensor, the number that every device divides it by.
+    divisors: list[float]
+    #: `[device, tensor]`: a bound on the magnitude of the values, times the device's weight.
+    peaks: Real
+    #: No row of any device is larger than this in magnitude.
+    row_peak: float
+
+
+def link_profile(base: Profile) -> Profile:
+    """Return a profile for sums of rows, with the `[link]` settings of `base`.
+
+    Each device scales each burst to full power (`autoscale`). With precoding, the precoder sets
+    the powers instead, and the rows have an RMS of about 1.
     """
-    unit = Stream("sum", _SPAN, phi_mean=0, phi_std=1)
+    limits = -ROW_LIMIT, ROW_LIMIT
     return replace(
         base,
-        f=unit if base.precoded else Stream("sum", _SPAN),
+        f=Stream("sum", limits, phi_mean=0, phi_std=1) if base.precoded else Stream("sum", limits),
         g=None,
         autoscale=not base.precoded,
         power_split=0.5,
@@ -39,6 +63,7 @@ def link_profile(base: Profile) -> Profile:
 
 
 def _rms(values: Real) -> float:
+    """Return the RMS, also of values whose squares would overflow or underflow."""
     flat = (
         values.ravel() if values.dtype in (np.float32, np.float64) else values.ravel().astype(float)
     )
@@ -49,27 +74,63 @@ def _rms(values: Real) -> float:
     return rms
 
 
+def _from_steps(steps: Sequence[int | None], steps_per_octave: int) -> Real:
+    return 2 ** (np.array([-np.inf if x is None else x for x in steps]) / steps_per_octave)
+
+
 def offer_of(update: Update, weight: float = 1, serial: int = 0) -> Offer:
-    """What the access point must know of an update before it is sent."""
+    """Return what the access point must know about an update before the update is sent."""
     levels: list[int | None] = []
+    peaks: list[int | None] = []
     for key, tensor in update.tensors.items():
         rms = _rms(tensor)
         where = "" if key is None else f"entry {key!r:.60}: "
         require(rms < 1e300, f"{where}values must be finite")
-        levels.append(math.ceil(_STEPS_PER_OCTAVE * math.log2(rms)) if rms > 1e-300 else None)
+        if rms > 1e-300:
+            peak = max(float(tensor.max()), -float(tensor.min()))
+            levels.append(math.ceil(_RMS_STEPS_PER_OCTAVE * math.log2(rms)))
+            peaks.append(math.ceil(_PEAK_STEPS_PER_OCTAVE * math.log2(peak)))
+        else:
+            levels.append(None)
+            peaks.append(None)
     return Offer(
-        serial=serial, form=update.digest, weight=weight, levels=levels, counters=update.counters
+        serial=serial,
+        form=update.digest,
+        weight=weight,
+        levels=levels,
+        counters=update.counters,
+        peaks=peaks,
     )
 
 
-def shared_scales(offers: Sequence[Offer], factors: Sequence[float]) -> list[float]:
-    """Each tensor's largest RMS over the devices, once they have applied their factors."""
-    levels = np.array([[-np.inf if x is None else x for x in offer.levels] for offer in offers])
-    return (np.c_[factors] * 2 ** (levels / _STEPS_PER_OCTAVE)).max(axis=0).tolist()
+def shared_scales(
+    offers: Sequence[Offer | None], weights: Real, form: Update, autoscale: bool
+) -> Scales:
+    """Choose the scales for the devices with a weight above 0.
+
+    Each tensor is divided by its largest weighted RMS over the devices. With `autoscale`, the size
+    of the rows does not affect the transmitted power. The rows are then enlarged until their peak
+    fills the profile's range, because the receiver computes its intervals from that range.
+    """
+    sizes = np.array([tensor.size for tensor in form.tensors.values()])
+    rms, peaks = np.zeros((2, len(offers), len(sizes)))
+    for k, offer in enumerate(offers):
+        if offer and weights[k]:
+            rms[k] = weights[k] * _from_steps(offer.levels, _RMS_STEPS_PER_OCTAVE)
+            if len(offer.peaks) == len(sizes):
+                peaks[k] = weights[k] * _from_steps(offer.peaks, _PEAK_STEPS_PER_OCTAVE)
+            else:  # Without a stated peak, a single value could hold all of the tensor's energy.
+                peaks[k] = rms[k] * np.sqrt(sizes)
+    peaks *= _PEAK_MARGIN
+    divisors = rms.max(axis=0)
+    row_peak = float((peaks[:, divisors > 0] / divisors[divisors > 0]).max(initial=1))
+    if autoscale:
+        divisors, row_peak = divisors * (row_peak / ROW_LIMIT), ROW_LIMIT
+    return Scales(divisors.tolist(), peaks, row_peak)
 
 
 def warn_if_uneven(update: Update) -> bool:
-    """One scale cannot serve a tensor in which a few values dwarf the rest."""
+    """Warn, and return True, if a few values of a tensor are far larger than all others."""
     for key, tensor in update.tensors.items():
         sample = np.abs(tensor.ravel()[:: 1 + tensor.size // _SAMPLED].astype(float))
         sample = sample[sample > 0]
@@ -78,8 +139,8 @@ def warn_if_uneven(update: Update) -> bool:
             and _rms(tensor) > _UNEVEN * np.partition(sample, most := len(sample) * 9 // 10)[most]
         ):
             log.warning(
-                "%s has a few values that dwarf the rest, whose errors will be large. Give those "
-                "few a tensor of their own",
+                "%s has a few values that are far larger than the rest, so the small values will "
+                "have large relative errors. Put the large values in a tensor of their own",
                 "the vector" if key is None else f"entry {key!r:.60}",
             )
             return True
@@ -87,13 +148,16 @@ def warn_if_uneven(update: Update) -> bool:
 
 
 def _mixing(count: int) -> Integer:
-    """An order in which every burst has a like share of each tensor."""
+    """Return a golden-ratio interleaver, which gives each burst an equal share of each tensor.
+
+    Without `autoscale`, this keeps the power of all bursts about equal.
+    """
     step = next(n for n in range(int(0.618 * count) + 1, 2 * count + 2) if math.gcd(n, count) == 1)
     return np.arange(count) * step % max(count, 1)
 
 
 def pack(profile: Profile, update: Update, scales: Sequence[float], factor: float) -> Real:
-    """One device's rows."""
+    """Return one device's rows: each tensor is multiplied by `factor` and divided by its scale."""
     rows, first = np.empty(update.size, np.float32), 0
     for tensor, scale in zip(update.tensors.values(), scales, strict=True):
         gain = factor / scale if scale else 0.0
@@ -104,7 +168,7 @@ def pack(profile: Profile, update: Update, scales: Sequence[float], factor: floa
 
 
 def unpack(profile: Profile, update: Update, scales: Sequence[float], rows: Real) -> Real:
-    """The tensors' values in a row, in their own units again."""
+    """Undo `pack`: return the values of all tensors as one vector, in their own units."""
     if not profile.autoscale:
         rows = rows[np.argsort(_mixing(len(rows)))]
-    return rows * np.repeat(scales, [tensor.size for tensor in update.tensors.values()])
+    return rows * update.per_value(scales)

@@ -1,4 +1,4 @@
-"""A round of aggregation over a simulated channel."""
+"""The backend for a simulated channel, with the full waveform chain or the ideal model."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -18,29 +18,39 @@ from .backend import Arrival, Round
 from .ideal import ideal_bursts
 from .packing import link_profile, pack
 
-# Values of all devices that go through the simulator at once.
+# To limit memory, the simulator takes this many values at once, counted over all devices.
 _BATCH_VALUES = 2**22
-# With more, a full burst might pass the frame's limit.
+# If each value is repeated more often, a burst must hold fewer values to stay within its limit.
 _MOST_REPEATS = 64
 
 
-class SimulatedAir:
-    """`settings` are keys of `[link]`."""
+class SimulatedBackend:
+    """Carries rounds over a simulated channel. See `Backend` for the methods.
+
+    `model` is "chain" or "ideal", and `settings` holds keys of the profile's `[link]` table.
+    """
 
     def __init__(self, channel: Channel, model: str, settings: dict[str, Any]) -> None:
         self._channel, self._model, self._settings = channel, model, settings
         self.soundings = 0
+
+    def autoscales(self) -> bool:
+        return link_profile(self._base_profile(1)).autoscale
 
     def offers(
         self, own: list[Offer | None], wanted: Boolean, least: int | None
     ) -> list[Offer | None]:
         return own
 
-    def _profile_for(self, devices: int, size: int) -> Profile:
-        self._channel.check_devices(devices)
-        base = Profile(
+    def _base_profile(self, devices: int) -> Profile:
+        return Profile(
             devices=devices, f=Stream("sum", (0, 1)), values_per_burst=1, **self._settings
         )
+
+    def _profile_for(self, devices: int, size: int) -> Profile:
+        """Choose the spreading and the burst length for updates of `size` values."""
+        self._channel.check_devices(devices)
+        base = self._base_profile(devices)
         if "spreading" not in self._settings and not base.precoded and base.scheme != "tdma":
             spreading = enough_spreading(devices, self._channel.antennas, self._channel.snr_db)
             base = replace(base, spreading=spreading)
@@ -55,11 +65,13 @@ class SimulatedAir:
         self._rows = np.zeros((len(this.updates), this.size), np.float32)
         for k, (update, factor) in enumerate(zip(this.updates, this.factors, strict=True)):
             if update and factor:
-                self._rows[k] = pack(self._profile, update, this.scales, factor)
+                self._rows[k] = pack(self._profile, update, this.scales.divisors, factor)
         self._seeds, self._draws, self.soundings = np.random.default_rng(this.seed), 0, 0
+        self._row_peak = this.scales.row_peak
         return self._profile
 
     def _carry(self, rows: Real, devices: Boolean) -> Iterator[tuple[int, Arrival]]:
+        """Send the rows `[device, row]` over new channel draws, and yield each burst by number."""
         profile, seed = self._profile, int(self._seeds.integers(2**62))
         draws = -(
             -rows.shape[1] // (profile.rows_per_burst * coherence_bursts(profile, self._channel))
@@ -72,11 +84,11 @@ class SimulatedAir:
         if len(silent) == profile.devices:
             return
         if self._model == "ideal":
-            yield from enumerate(ideal_bursts(profile, channel, rows, seed))
+            yield from enumerate(ideal_bursts(profile, channel, rows, self._row_peak, seed))
             return
         for burst in simulate(profile, channel, f=rows, seed=seed).bursts:
             if burst.number is not None and len(burst.results):
-                yield burst.number, Arrival.of(burst)
+                yield burst.number, Arrival.of(burst, self._row_peak)
 
     def send(self, bursts: list[int], devices: Boolean) -> dict[int, Arrival]:
         step = self._profile.rows_per_burst

@@ -1,13 +1,14 @@
-"""A model's tensors as NumPy arrays, and results in the model's own form."""
+"""Convert a model's tensors to NumPy arrays, and convert results back to the model's own form."""
 
 import hashlib
+import sys
 from collections import OrderedDict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from ..dsp import Real
 from ..errors import InputError, require
@@ -43,7 +44,7 @@ class Update:
     """One device's vector, mapping of tensors or list of tensors."""
 
     given: Any
-    #: By key or by place. A plain vector is the one entry None.
+    #: The entries by their key, or by their position in a list. A plain vector has the key None.
     arrays: dict[Any, NDArray[Any]]
 
     @classmethod
@@ -62,12 +63,12 @@ class Update:
 
     @property
     def tensors(self) -> dict[Any, NDArray[Any]]:
-        """Those that go over the air."""
+        """The entries that are sent over the air, which are all except the counters."""
         return {key: x for key, x in self.arrays.items() if not self._is_counter(key)}
 
     @property
     def counters(self) -> list[int]:
-        """Single integers, such as a count of batches."""
+        """The entries that are one integer, such as a count of batches. They are sent as data."""
         return [int(x.item()) for key, x in self.arrays.items() if self._is_counter(key)]
 
     @property
@@ -82,11 +83,19 @@ class Update:
 
     @property
     def digest(self) -> str:
-        """Of its form, to hold it against one on another host."""
+        """A hash of the names and shapes, to compare them with those on another host."""
         return hashlib.sha256(repr(self.shapes).encode()).hexdigest()[:16]
 
-    def like(self, values: Real, counters: Sequence[int]) -> Any:
-        """The same form and types, from the tensors' values in a row and the counters."""
+    def per_value(self, per_tensor: ArrayLike) -> Real:
+        """Repeat one number for each tensor, to give one number for each of its values."""
+        return np.repeat(per_tensor, [array.size for array in self.tensors.values()])
+
+    def like(self, values: Real, counters: Sequence[int], rounding: int = 0) -> Any:
+        """Return `values`, a vector of all tensors' values, in the form and types of this update.
+
+        A value that a type cannot hold is rounded down if `rounding` is −1, up if it is +1, and
+        to the nearest value if it is 0.
+        """
         stops = np.cumsum([array.size for array in self.tensors.values()])
         pieces, counts = iter(np.split(values, stops)), iter(counters)
         made = {}
@@ -97,17 +106,28 @@ class Update:
             return made[None]
         if not isinstance(self.given, Mapping):
             kind = tuple if isinstance(self.given, tuple) else list
-            return kind(self._typed(i, made[i]) for i in range(len(made)))
+            return kind(self._typed(i, made[i], rounding) for i in range(len(made)))
         mapping = OrderedDict if isinstance(self.given, OrderedDict) else dict
-        return mapping((key, self._typed(key, made[key])) for key in self.given)
+        return mapping((key, self._typed(key, made[key], rounding)) for key in self.given)
 
-    def _typed(self, key: Any, values: NDArray[Any]) -> Any:
+    def _typed(self, key: Any, values: NDArray[Any], rounding: int) -> Any:
         given, dtype = self.given[key], self.arrays[key].dtype
         if dtype.kind == "f":
+            if rounding:
+                # Move by one unit in the last place, so that rounding cannot move back past it.
+                kind = (
+                    sys.modules["torch"].finfo(given.dtype) if _is_torch(given) else np.finfo(dtype)
+                )
+                step = float(kind.eps) * np.maximum(np.abs(values), float(kind.tiny))
+                values = values + rounding * step * (values != 0)
             values = np.clip(values, np.finfo(dtype).min, np.finfo(dtype).max)
         elif values.dtype.kind == "f":
             limits = (0, 1) if dtype.kind == "b" else (np.iinfo(dtype).min, np.iinfo(dtype).max)
-            values = np.clip(np.rint(values), float(limits[0]), float(limits[1]))
+            values = np.clip(
+                (np.floor, np.rint, np.ceil)[rounding + 1](values),
+                float(limits[0]),
+                float(limits[1]),
+            )
         values = np.asarray(values, dtype)
         if _is_torch(given):
             return given.new_tensor(values)
@@ -115,7 +135,10 @@ class Update:
 
 
 def updates_of(vectors: Any) -> list[Update | None]:
-    """Each device's, all of one form. None is a device that has none here."""
+    """Return each device's update, and check that all have the same form.
+
+    None stands for a device that is absent or on another host.
+    """
     listed = isinstance(vectors, list | tuple) or np.ndim(vectors) > 1
     require(listed and len(vectors), "give a vector, a mapping or a list of tensors per device")
     updates: list[Update | None] = []

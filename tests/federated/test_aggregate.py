@@ -5,9 +5,12 @@ from collections import OrderedDict
 
 import numpy as np
 import pytest
+from msgspec import structs
 
 from qotac_phy import Channel, InputError, RadioError, aggregate, open_link
-from tests.support import db, rms
+from qotac_phy.federated.packing import link_profile, offer_of, pack, shared_scales
+from qotac_phy.federated.tensors import Update
+from tests.support import db, profile, rms
 
 MODELS = pytest.mark.parametrize("model", ["chain", "ideal"])
 
@@ -36,7 +39,7 @@ def state(k):
 def test_a_state_dict_comes_back_as_it_went_with_each_tensor_accurate(model):
     states = [state(k) for k in range(4)]
     air = aggregate(states, Channel(snr_db=30), weights=[1, 1, 2, 4], model=model)
-    for result in (air.mean, air.std):
+    for result in (air.mean, air.std, air.low, air.high):
         assert type(result) is OrderedDict
         assert [(k, x.shape, x.dtype) for k, x in result.items()] == [
             (k, x.shape, x.dtype) for k, x in states[0].items()
@@ -47,9 +50,47 @@ def test_a_state_dict_comes_back_as_it_went_with_each_tensor_accurate(model):
     assert rms((air.mean["weight"] - true["weight"]) / air.std["weight"]) == pytest.approx(
         1, abs=0.15
     )
+    for key in ("weight", "bias", "huge", "frozen", "steps"):
+        assert np.all((air.low[key] <= true[key]) & (true[key] <= air.high[key]))
     assert air.mean["batches"] == 10**12 + 6
+    assert (air.low["batches"], air.high["batches"]) == (10**12 + 6, 10**12 + 7)
     assert not air.mean["frozen"].any()
     assert np.abs(air.mean["steps"] - true["steps"]).max() < 0.6
+
+
+@MODELS
+@pytest.mark.parametrize("choices", [{}, {"precoding": "joint"}])
+def test_sparse_updates_lie_inside_their_intervals(model, choices):
+    x = vectors(8, 12_000) * (np.random.default_rng(1).random((8, 12_000)) < 0.01)
+    found, true = aggregate(x, Channel(antennas=2), model=model, **choices), x.mean(axis=0)
+    assert np.all((found.low <= true) & (true <= found.high))
+    if "spreading" not in choices:  # The interval says more than the peaks alone do.
+        assert np.median(found.high - found.low) < 0.5 * 2 * np.abs(x).max(axis=1).mean()
+
+
+@MODELS
+@pytest.mark.parametrize("choices", [{}, {"precoding": "joint"}])
+def test_the_interval_of_dense_updates_is_a_few_error_bars_wide(model, choices):
+    x = vectors(4)
+    found = aggregate(x, Channel(antennas=8), model=model, **choices)
+    assert 5 < np.median((found.high - found.low) / 2 / found.std) < 10
+
+
+def test_a_narrow_type_is_rounded_outwards():
+    x = vectors(3, 500).astype(np.float16)
+    found = aggregate([{"w": own} for own in x], Channel(snr_db=100), model="ideal")
+    true = x.astype(float).mean(axis=0)
+    assert np.all((found.low["w"] <= true) & (true <= found.high["w"]))
+    assert np.max(found.high["w"] - found.low["w"]) < 0.01
+
+
+@pytest.mark.parametrize("sends_peaks", [True, False])
+def test_the_rows_fill_the_range_and_never_pass_it(sends_peaks):
+    update = Update.of({"one": np.eye(1, 4096)[0].astype(np.float32), "flat": np.ones(10)})
+    offer = offer_of(update) if sends_peaks else structs.replace(offer_of(update), peaks=[])
+    link = link_profile(profile(1))
+    scales = shared_scales([offer], np.ones(1), update, link.autoscale)
+    assert 0.9 < pack(link, update, scales.divisors, 1).max() / link.f.range[1] <= 1
 
 
 def test_torch_tensors_come_back_as_tensors():
@@ -71,7 +112,7 @@ def test_a_large_value_needs_a_tensor_of_its_own_or_gets_a_warning(caplog):
     assert nmse_db(mean[0], small.mean(axis=0)) < -22
     assert not caplog.text
     aggregate(np.c_[small, [50] * 4])
-    assert "dwarf the rest" in caplog.text
+    assert "far larger than the rest" in caplog.text
 
 
 @MODELS

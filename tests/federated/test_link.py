@@ -17,9 +17,11 @@ from tests.support import ROOT, rms
 X = np.random.default_rng(0).standard_normal((2, 9000))
 
 
-def assert_near(air, true):
-    assert rms((air.mean - true) / air.std) < 1.3
-    assert rms(air.mean - true) < 0.4 * rms(true)
+def assert_near(result, true):
+    assert rms((result.mean - true) / result.std) < 1.3
+    assert rms(result.mean - true) < 0.4 * rms(true)
+    assert np.all((result.low <= true) & (true <= result.high))
+    assert np.median((result.high - result.low) / result.std) < 60
 
 
 def let_pass(virtual, seconds):
@@ -45,9 +47,9 @@ def test_an_unplugged_device_is_left_out_or_named_and_an_error_closes_the_link(p
         with pytest.raises(RadioError, match="device 1 not heard"), link:
             link.aggregate(X)
             virtual.emulators[-1].radio.unplugged = virtual.medium.now, np.inf
-            air = link.aggregate(X, min_devices=1)
-            assert air.heard.tolist() == [True, False]
-            assert_near(air, X[0])
+            result = link.aggregate(X, min_devices=1)
+            assert result.heard.tolist() == [True, False]
+            assert_near(result, X[0])
             link.aggregate(X)
         with pytest.raises(RadioError, match="closed"):
             link.aggregate(X)
