@@ -5,14 +5,16 @@ from collections.abc import Sequence
 from contextlib import ExitStack, closing, suppress
 from typing import Any
 
+import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from ..dsp import Real
-from ..errors import RadioError, require
+from ..errors import InputError, RadioError, require
 from ..files.readings.load import load_readings, read_together
-from ..frame.codec import codec_of
 from ..metrics.synthetic import draw_readings
 from ..results import Burst
+from ..schemes import inputs_of
+from ..schemes.inputs import OtherInputs
 from .config import REMOTE, Bench, all_devices_local, reading_options
 from .controller import DeviceController
 from .messages import Request
@@ -43,23 +45,24 @@ def _local_node(bench: Bench, device: int, readings: Real | None) -> Node | Node
 
 
 def local_readings(
-    bench: Bench, f: ArrayLike | None, g: ArrayLike | None
+    bench: Bench, f: ArrayLike | None, g: ArrayLike | None, inputs: OtherInputs = None
 ) -> tuple[list[Real | None], NDArray[Any] | None]:
-    """Return each device's readings `[stream, row]`, and the time of each row if it is known.
+    """Return each device's readings `[column, row]`, and the time of each row if it is known.
 
     A device's entry is None if it is remote, or if it sends random readings.
     """
     profile, options, time = bench.profile, reading_options(bench), None
     paths = [device.values for device in bench.devices if device.values]
-    if f is None and len(paths) == profile.devices:
+    given = f is not None or g is not None or bool(inputs)
+    if not given and len(paths) == profile.devices:
         together = read_together(paths, profile, options)
-        f, g, time = together.f, together.g, together.time
-    if f is not None:
+        f, g, time, given = together.f, together.g, together.time, True
+    if given:
         require(
             all_devices_local(bench),
             "readings cannot be handed to a remote device: it reads its own",
         )
-        return list(codec_of(profile).all_readings(f, g)), time
+        return list(inputs_of(profile).check_all(f, g, inputs)), time
     loaded = [
         load_readings(d.values, profile, **vars(options)) if d.values else None
         for d in bench.devices
@@ -106,8 +109,9 @@ class DevicePool:
             controller.receive_status(now)
         for k, node in self._nodes.items():
             # A failure before the first lock points to a wrong setting, so it ends the run.
-            # After a later failure, the controller opens the radio again.
-            if node.error is not None and not self.controllers[k].public_state.locks:
+            # So does a mistake in a scheme. After any other failure, the radio is opened again.
+            locks = self.controllers[k].public_state.locks
+            if node.error is not None and (not locks or isinstance(node.error, InputError)):
                 raise node.error
 
     def rows(self, bursts: int | None) -> int:
@@ -118,18 +122,24 @@ class DevicePool:
         return min(limits)
 
     def known_readings(self, burst: Burst) -> Real | None:
-        """Return the true readings of a burst, `[device, stream, row]`, to measure its error.
+        """Return the true readings of a burst, `[device, column, row]`, to measure its error.
 
         The result is None if a remote device has readings of its own, which this host never sees.
         """
         assert burst.number is not None
-        readings = draw_readings(self._bench.profile, self._bench.seed, burst.number)
-        readings = readings[..., : len(burst.results)]
-        for k, (controller, own) in enumerate(zip(self.controllers, self._readings, strict=True)):
+        profile, rows = self._bench.profile, len(burst.results)
+        if any(
+            own is None and c.status.rows is not None
+            for c, own in zip(self.controllers, self._readings, strict=True)
+        ):
+            return None
+        if any(own is None for own in self._readings):
+            readings = draw_readings(profile, self._bench.seed, burst.number)[..., :rows]
+        else:
+            readings = np.empty((profile.devices, len(inputs_of(profile).columns), rows))
+        for k, own in enumerate(self._readings):
             if own is not None:
                 readings[k] = own.take(burst.results.index, axis=1, mode="clip")
-            elif controller.status.rows is not None:
-                return None
         return readings
 
     def lock_error(self) -> RadioError:

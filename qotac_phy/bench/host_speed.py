@@ -60,7 +60,8 @@ def measure_host_speed(profile: Profile, antennas: int, transmitters: int) -> Ho
 
     def decode() -> None:
         for _ in receiver.feed(samples):
-            codec_of(profile).centred_sums(draw_readings(profile, 0, 0), everyone)
+            readings = draw_readings(profile, 0, 0)[:, : len(profile.streams)]
+            codec_of(profile).centred_sums(readings, everyone)
 
     lasts_s = layout.burst_samples / profile.sample_rate
     make_s, decode_s = _seconds(lambda: make_burst(last, None, 0, order)), _seconds(decode) / count

@@ -29,7 +29,7 @@ def make_burst(
 ) -> Block:
     """Return the samples of an ordered burst, with its timing, SFO and CFO corrected.
 
-    `readings` has the shape `[stream, row]`. If it is None, random readings are drawn from `seed`.
+    `readings` has the shape `[column, row]`. If it is None, random readings are drawn from `seed`.
     `tuned_hz` is the part of the CFO correction that the radio's LO already makes.
     """
     profile = transmitter.profile
@@ -74,7 +74,8 @@ class Node:
         #: Why the radio last failed.
         self.error: Exception | None = None
         # Making the first burst fills caches. That is slow enough to cause an underflow later.
-        make_burst(self._transmitter, readings, 0, Order(number=0, count=1, at=0))
+        for count in (0, 1):
+            make_burst(self._transmitter, readings, 0, Order(number=0, count=count, at=0))
 
     def load(self, readings: Real) -> None:
         """Replace the device's readings."""

@@ -12,9 +12,10 @@ from numpy.typing import ArrayLike
 
 from ..errors import InputError, RadioError
 from ..files.text import StrPath
-from ..frame.codec import codec_of
 from ..profile import Profile
 from ..radio.base import RadioSettings
+from ..schemes import SchemeChoice, inputs_of, with_scheme
+from ..schemes.inputs import OtherInputs
 from .config import REMOTE, Bench
 from .messages import PROTOCOL, Hello, Request, Status, Welcome
 from .node import Node, link_identity
@@ -90,7 +91,7 @@ class Listener:
         if hello.protocol != PROTOCOL:
             return f"the bench speaks protocol {PROTOCOL}"
         if hello.link != link_identity(self._bench.profile):
-            return "the bench has another profile"
+            return "the bench has another profile or another scheme"
         if not (0 <= k < len(devices) and devices[k].radio == REMOTE):
             return f"the bench has no remote device {k}"
         return (
@@ -147,6 +148,8 @@ def join(
     *,
     f: ArrayLike | None = None,
     g: ArrayLike | None = None,
+    inputs: OtherInputs = None,
+    scheme: SchemeChoice = None,
     key_file: StrPath | None = None,
     wait_s: float = 30.0,
 ) -> None:
@@ -161,6 +164,8 @@ def join(
         radio: The transmitting radio, as an address or with its settings.
         f: This device's readings for f, one for each row. Without them, it sends random readings.
         g: Its readings for g, if the profile has a second function.
+        inputs: Its readings of any other columns that the scheme takes, as `{column: [row]}`.
+        scheme: The same scheme that the bench uses, if it is not the profile's.
         key_file: A file with the key that both hosts share. Only 127.0.0.1 works without one.
         wait_s: How long to wait for the bench to answer.
 
@@ -169,7 +174,8 @@ def join(
     """
     key = shared_key(address, key_file)
     radio = RadioSettings(radio=radio) if isinstance(radio, str) else radio
-    node = Node(profile, device, radio, None if f is None else codec_of(profile).readings(f, g))
+    profile, random = with_scheme(profile, scheme), f is None and g is None and not inputs
+    node = Node(profile, device, radio, None if random else inputs_of(profile).check(f, g, inputs))
     with closing(node):
         serve_bench(address, profile, device, node, key, wait_s)
 
@@ -201,7 +207,9 @@ def serve_bench(
             node.send(request)
             status = node.receive()
             opened |= status.state == RadioState.RUNNING
-            if node.error is not None and not opened:  # the radio never worked, so do not retry
+            if node.error is not None and (
+                not opened or isinstance(node.error, InputError)
+            ):  # the radio never worked, so do not retry
                 raise node.error
             if (reply := answer(request, status)) is None:
                 return

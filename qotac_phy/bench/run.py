@@ -3,17 +3,15 @@
 import time
 from collections.abc import Callable
 from contextlib import ExitStack, closing
-from dataclasses import InitVar, asdict, dataclass, field, replace
+from dataclasses import InitVar, asdict, dataclass, replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..dsp import Real, to_db
 from ..errors import require
 from ..files.text import StrPath
-from ..frame.codec import codec_of
-from ..metrics.score import burst_nmse
+from ..metrics.outputs import OutputScore
 from ..plugins import Choice, combiner_of, with_precoder
 from ..results import Burst, with_columns
 from ..runs.collect import Reception, collecting
@@ -21,23 +19,14 @@ from ..runs.deduplication import Ledger, is_whole
 from ..runs.interrupt import stop_requests
 from ..runs.receive import check_live_outputs
 from ..runs.simulate import warm_up
+from ..schemes import SchemeChoice, layout_of, require_combiner, with_scheme
+from ..schemes.inputs import OtherInputs
 from .config import Bench, all_devices_local
 from .device_pool import DevicePool, local_readings
+from .error_totals import ErrorTotals
 from .retransmission import RetransmissionQueue
 from .session import Session
 from .states import DeviceState
-
-
-@dataclass
-class _ErrorTotals:
-    """The NMSE of f and of g, each summed over the received bursts."""
-
-    #: Against the true readings. It is None if this host does not know them.
-    measured: Real | None = field(default_factory=lambda: np.zeros(2))
-    #: As the receiver predicts it from its channel estimate.
-    predicted: Real = field(default_factory=lambda: np.zeros(2))
-    #: Before the run has finished, a burst that has not arrived may still be on its way.
-    finished: bool = False
 
 
 @dataclass(eq=False, kw_only=True)
@@ -52,9 +41,9 @@ class BenchRun:
     #: Bursts that arrived undamaged and from all devices, and bursts whose rows are flagged.
     bursts_whole: int = 0
     bursts_flagged: int = 0
-    totals: InitVar[_ErrorTotals]
+    totals: InitVar[ErrorTotals]
 
-    def __post_init__(self, totals: _ErrorTotals) -> None:
+    def __post_init__(self, totals: ErrorTotals) -> None:
         self._totals = totals
 
     def summary(self) -> dict[str, Any]:
@@ -65,13 +54,7 @@ class BenchRun:
         """
         received, totals = self.reception.bursts_received, self._totals
         lost = self.bursts_sent - received if totals.finished else 0
-        f_db = g_db = None
-        if totals.measured is not None and received + lost:
-            f_db, g_db = to_db((totals.measured + lost) / (received + lost)).tolist()
-        return {
-            "nmse_f_db": f_db,
-            "nmse_g_db": g_db,
-            "predicted_db": float(to_db(totals.predicted.mean() / received)) if received else None,
+        return totals.figures(received, lost) | {
             "bursts_sent": self.bursts_sent,
             "bursts_received": received,
             "bursts_whole": self.bursts_whole,
@@ -83,25 +66,18 @@ class BenchRun:
         }
 
 
+def _count_devices(run: BenchRun, burst: Burst) -> None:
+    """Count a burst for each device whose pilots were heard in it."""
+    if burst.measurement is not None:
+        for device, snr_db in zip(run.devices, burst.measurement.snr_db.tolist(), strict=True):
+            device.bursts_heard += not np.isnan(snr_db)
+
+
 def _count_burst(run: BenchRun, burst: Burst) -> None:
-    """Add a received burst to the run's counts."""
-    assert burst.measurement is not None
-    for device, snr_db in zip(run.devices, burst.measurement.snr_db.tolist(), strict=True):
-        device.bursts_heard += not np.isnan(snr_db)
+    """Add a received burst of data to the run's counts."""
+    _count_devices(run, burst)
     run.bursts_whole += is_whole(burst)
     run.bursts_flagged += int(burst.results.flagged.any())
-
-
-def _add_errors(totals: _ErrorTotals, bench: Bench, pool: DevicePool, burst: Burst) -> None:
-    """Add a received burst's predicted and measured NMSE to the totals."""
-    totals.predicted += np.array(burst.nmse)
-    readings = None if totals.measured is None else pool.known_readings(burst)
-    if readings is None or totals.measured is None:
-        totals.measured = None
-    else:
-        devices = np.arange(len(readings))
-        truth = codec_of(bench.profile).centred_sums(readings, devices)
-        totals.measured += burst_nmse(bench.profile, burst, truth, devices)
 
 
 def _precoded_by(bench: Bench, precoder: Choice) -> Bench:
@@ -119,9 +95,11 @@ def run_bench(
     bursts: int | None = None,
     f: ArrayLike | None = None,
     g: ArrayLike | None = None,
+    inputs: OtherInputs = None,
     out: StrPath | None = None,
     reports: StrPath | None = None,
     record: StrPath | None = None,
+    scheme: SchemeChoice = None,
     combiner: Choice = None,
     precoder: Choice = None,
     on_update: Callable[[BenchRun], None] | None = None,
@@ -135,9 +113,12 @@ def run_bench(
         bursts: Send at most this many bursts. With random readings, the default is 200.
         f: The readings for f, `[device, row]`. They replace the devices' files.
         g: The readings for g, if the profile has a second function.
+        inputs: The readings of any other columns, as `{column: [device, row]}`.
         out: A file for the results. With it, the rows are not kept in memory.
         reports: A file for one line of JSON about each burst.
         record: The name of a SigMF recording of the received samples.
+        scheme: A built-in name or an instance of `Scheme`, in place of the profile's scheme.
+            Remote devices must be given the same one.
         combiner: A combiner to use in place of the MMSE combiner, as a name or a function.
         precoder: A precoder to use in place of the profile's, as a name or a function.
         on_update: A function that is called with the run after each radio buffer.
@@ -151,9 +132,10 @@ def run_bench(
     """
     require(bursts is None or bursts > 0, "bursts must be 1 or more")
     check_live_outputs(out, reports, record, bench.inputs)
-    bench = _precoded_by(bench, precoder)
-    profile, (readings, times) = bench.profile, local_readings(bench, f, g)
-    combiner_of(combiner)
+    bench = _precoded_by(replace(bench, profile=with_scheme(bench.profile, scheme)), precoder)
+    profile, (readings, times) = bench.profile, local_readings(bench, f, g, inputs)
+    if combiner_of(combiner) is not None:
+        require_combiner(profile, "a combiner")
     warm_up(profile)
     ledger, burst_queue = Ledger(profile, one_run=True), RetransmissionQueue(profile, bench.resend)
     with ExitStack() as stack:
@@ -161,14 +143,15 @@ def run_bench(
         collector = stack.enter_context(collecting(out, reports, live=True))
         session = stack.enter_context(Session(bench, pool, burst_queue, record, combiner, precoder))
         stop = stack.enter_context(stop_requests())
-        totals, states = _ErrorTotals(), [c.public_state for c in pool.controllers]
+        totals = ErrorTotals(profile, OutputScore(profile))
+        states = [c.public_state for c in pool.controllers]
         run = BenchRun(reception=collector.reception, devices=states, totals=totals)
 
         def deliver(settled: list[Burst]) -> None:
             for burst in settled:
                 if len(burst.results):
                     _count_burst(run, burst)
-                    _add_errors(totals, bench, pool, burst)
+                    totals.add(burst, pool.known_readings(burst))
             collector.add([with_columns(burst, time=times) for burst in settled])
 
         stack.callback(lambda: deliver(ledger.finish()))
@@ -176,6 +159,9 @@ def run_bench(
         while not stop.is_set() and not totals.finished:
             burst_queue.rows = pool.rows(bursts)
             found = session.step()
+            if not layout_of(profile).coherent:  # Only its sounding bursts show each device.
+                for burst in found:
+                    _count_devices(run, burst)
             # Leave out sounding bursts, and bursts that this bench did not order.
             ledger.add(
                 burst

@@ -2,6 +2,9 @@
 
 A device that is not locked sends sounding bursts alone, so that its timing and CFO can be measured.
 A sounding burst has pilots but no data. Locked devices send their data together.
+
+The data bursts of a non-coherent scheme have no pilots, so they tell nothing about each device.
+Its devices are tracked through sounding bursts, which they send together between the data.
 """
 
 import logging
@@ -38,8 +41,9 @@ _ORDER_SPAN_BUFFERS = 4
 _LATEST_SOUNDING_S = 10.0
 # This keeps a request below the limit on the size of a network message.
 _ORDERS_PER_STEP = 200
-# Locked devices without data send a sounding burst this often, so that tracking continues.
-_IDLE_SOUNDING_S = 0.02
+# Locked devices whose data cannot be tracked, because they send none or send them without pilots,
+# send a sounding burst this often.
+_SOUNDING_INTERVAL_S = 0.02
 
 
 @dataclass(frozen=True)
@@ -72,6 +76,8 @@ class Scheduler:
         self._profile, layout = bench.profile, layout_of(bench.profile)
         self._block = block_samples(bench.profile)
         self._period = math.ceil(layout.burst_samples / bench.duty)
+        self._sounding_period = math.ceil(layout.sounding.burst_samples / bench.duty)
+        self._data_have_pilots = layout.coherent
         self._modulus = burst_modulus(layout)
         self._feedback = Feedback(bench.profile, precoder) if bench.profile.precoded else None
         self._clock = SharedClock(bench, source) if bench.timing == "timed" else None
@@ -95,12 +101,12 @@ class Scheduler:
 
     def observe(self, burst: Burst, now: int) -> None:
         """Match a received burst with its order."""
-        if burst.number is None or burst.measurement is None:
+        if burst.number is None:
             return
         key = burst.number % self._modulus
         if slot := self._slots.pop(key, None) or self._overdue_soundings.pop(key, None):
             self._settle(slot, burst, now)
-            if self._feedback is not None and slot.precoding is not None:
+            if self._feedback is not None and slot.precoding is not None and burst.measurement:
                 self._feedback.observe(slot.precoding, burst.measurement)
 
     def expire(self, decoded: int) -> None:
@@ -117,7 +123,8 @@ class Scheduler:
 
     def _settle(self, slot: _Slot, burst: Burst | None, now: int) -> None:
         seen, first = burst.measurement if burst else None, slot.senders[0][2]
-        for controller, epoch, order in slot.senders:
+        has_pilots = self._data_have_pilots or not first.count
+        for controller, epoch, order in slot.senders if has_pilots else ():
             if epoch != controller.epoch:
                 continue
             present = seen is not None and not np.isnan(seen.snr_db[controller.device])
@@ -191,13 +198,12 @@ class Scheduler:
             idle = self.burst_queue.empty or not own
             if self._cursor >= until:
                 return
-            overdue = (
-                self._cursor - self._last_joint_sounding
-                >= _IDLE_SOUNDING_S * self._profile.sample_rate + self._period
-            )
-            if self.burst_queue.stays_open and overdue and (idle or len(own) < len(senders)):
-                self._last_joint_sounding = self._cursor
+            since_s = (self._cursor - self._last_joint_sounding) / self._profile.sample_rate
+            waiting = self.burst_queue.stays_open and (idle or len(own) < len(senders))
+            without_pilots = not (self._data_have_pilots or idle)
+            if (waiting or without_pilots) and since_s >= _SOUNDING_INTERVAL_S:
                 self._order(senders, self._sounding_number(), 0, precoding)
+                self._last_joint_sounding = self._cursor
             elif idle:
                 return
             else:
@@ -255,6 +261,6 @@ class Scheduler:
             )
             controller.request.orders.append(order)
             orders.append((controller, controller.epoch, order))
-        self._cursor = target + guard + self._period
+        self._cursor = target + guard + (self._period if count else self._sounding_period)
         deadline = self._cursor + 3 * self._block
         self._slots[number % self._modulus] = _Slot(target, deadline, orders, precoding)

@@ -12,8 +12,8 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import Argument, Option
 
 from . import options
-from .code import load_hook
-from .console import fail, number, print_json, print_table, table
+from .code import load_hook, load_scheme
+from .console import fail, number, output_scores, print_json, print_table, table
 
 if TYPE_CHECKING:
     from ..bench.run import BenchRun
@@ -43,10 +43,10 @@ def _outcome(summary: dict[str, Any]) -> str:
         number(summary[key]) for key in ("nmse_f_db", "nmse_g_db", "predicted_db")
     )
     notes = [f"{summary[f'bursts_{what}']} {what}" for what in ("whole", "flagged", "resent")]
-    return (
-        f"{summary['bursts_received']} of {summary['bursts_sent']} bursts: {', '.join(notes)}.\n"
-        f"NMSE: f {f_db} dB, g {g_db} dB; the receiver predicts {predicted} dB."
-    )
+    counts = f"{summary['bursts_received']} of {summary['bursts_sent']} bursts: {', '.join(notes)}."
+    if summary["predicted_db"] is None:  # Only the linear schemes predict their NMSE.
+        return f"{counts}\n{output_scores(summary)}".rstrip()
+    return f"{counts}\nNMSE: f {f_db} dB, g {g_db} dB; the receiver predicts {predicted} dB."
 
 
 @contextmanager
@@ -82,6 +82,7 @@ def command(
     date_order: options.DateOrder = None,
     missing: options.Missing = "refuse",
     outside: options.Outside = "refuse",
+    scheme: options.Scheme = None,
     combiner: options.Combiner = None,
     precoder: options.Precoder = None,
     out: options.Out = None,
@@ -106,6 +107,7 @@ def command(
             out=out or os.devnull,
             reports=reports,
             record=record,
+            scheme=load_scheme(scheme),
             combiner=load_hook(combiner),
             precoder=load_hook(precoder),
             on_update=update,

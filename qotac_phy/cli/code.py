@@ -1,4 +1,7 @@
-"""Load a function from a file that the user named on the command line. Nothing else loads code."""
+"""Load a function or a scheme from a file that the user has named on the command line.
+
+This is the only place in the package that loads a user's code.
+"""
 
 import sys
 from functools import cache
@@ -11,7 +14,11 @@ from ..errors import InputError, require
 
 @cache
 def _module(path: Path) -> ModuleType:
-    """It and the neighbours that it imports travel to workers whole, which may lack the files."""
+    """Run a file as a module.
+
+    Worker processes may not have the file, so they are sent its code, and also the code of the
+    modules that it imports from its own folder.
+    """
     import cloudpickle
 
     folder, before = path.parent, set(sys.modules)
@@ -28,19 +35,54 @@ def _module(path: Path) -> ModuleType:
     return module
 
 
-def load_hook(name: Any) -> Any:
-    """The function for `file.py:function`. A built-in name stays as it is."""
-    if not isinstance(name, str) or not (":" in name or name.endswith(".py")):
-        return name
+def _names_a_file(name: Any) -> bool:
+    return isinstance(name, str) and (":" in name or name.endswith(".py"))
+
+
+def _load(name: str, kind: str, form: str) -> Any:
+    """Return the function or the class that `file.py:attribute` names."""
     file, _, attribute = name.strip().rpartition(":")
-    require(file and attribute.isidentifier(), f"{name!r}: name a function as file.py:function")
+    require(file and attribute.isidentifier(), f"{name!r}: name a {kind} as {form}")
     path = Path(file).expanduser()
     require(path.is_file(), f"{file}: no such file")
     try:
         module = _module(path.resolve())
     except (Exception, SystemExit) as error:
-        reason = str(error).strip().partition("\n")[0]
-        raise InputError(f"{file}: fails to load: {type(error).__name__}: {reason:.150}") from None
-    function = getattr(module, attribute, None)
-    require(callable(function), f"{file}: has no function {attribute}")
+        raise InputError(f"{file}: fails to load: {_reason(error)}") from None
+    require(hasattr(module, attribute), f"{file}: has no {kind} {attribute}")
+    return getattr(module, attribute)
+
+
+def _reason(error: BaseException) -> str:
+    first_line = str(error).strip().partition("\n")[0]
+    return f"{type(error).__name__}: {first_line:.150}"
+
+
+def load_hook(name: Any) -> Any:
+    """Return the function that `file.py:function` names. A built-in name is returned unchanged."""
+    if not _names_a_file(name):
+        return name
+    function = _load(name, "function", "file.py:function")
+    require(callable(function), f"{name}: is not a function")
     return function
+
+
+def load_scheme(name: Any) -> Any:
+    """Return an instance of the class that `file.py:Class` names, or an unchanged built-in name.
+
+    The name may also be that of an instance, which is how a scheme gets arguments.
+    """
+    if not _names_a_file(name):
+        return name
+    from ..schemes.base import Scheme
+
+    found = _load(name, "class", "file.py:Class")
+    if isinstance(found, type) and issubclass(found, Scheme):
+        try:
+            return found()
+        except Exception as error:
+            raise InputError(
+                f"{name}: cannot be made without arguments: {_reason(error)}"
+            ) from None
+    require(isinstance(found, Scheme), f"{name}: is not derived from qotac_phy.Scheme")
+    return found

@@ -2,6 +2,8 @@
 
 import json
 import logging
+import math
+import re
 import sys
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
@@ -40,6 +42,28 @@ def print_json(document: Any) -> None:
 
 def number(value: float | None, style: str = ".1f") -> str:
     return "-" if value is None else format(value, style)
+
+
+def output_scores(summary: dict[str, Any]) -> str:
+    """Return the scores of a scheme's output columns in a run's summary, as one line.
+
+    Columns such as `data_0` and `data_1` are shown together, as the mean of their scores.
+    """
+    rates, parts = summary.get("error_rate", {}), []
+    nmse = {
+        k: 10 ** (x / 10) for k, x in summary.get("output_nmse_db", {}).items() if k not in rates
+    }
+    for title, scores in (("NMSE", nmse), ("Error rate", rates)):
+        together: dict[str, list[float]] = {}
+        for name, score in scores.items():
+            together.setdefault(re.sub(r"_\d+$", "", name), []).append(score)
+        means = {name: sum(own) / len(own) for name, own in together.items()}
+        shown = [
+            f"{name} {10 * math.log10(x):.1f} dB" if scores is nmse else f"{name} {x:.3g}"
+            for name, x in means.items()
+        ]
+        parts += [f"{title}: {', '.join(shown)}."] if shown else []
+    return " ".join(parts)
 
 
 def table(headings: Iterable[str], rows: Iterable[Iterable[object]]) -> "Table":

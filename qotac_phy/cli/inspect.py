@@ -7,6 +7,7 @@ from typing import Annotated, Any
 from typer import Option
 
 from . import options
+from .code import load_scheme
 from .console import number, plain, print_json, print_table, progress_bar
 
 _BURSTS_SHOWN = 10
@@ -72,6 +73,7 @@ def command(
         Path | None,
         Option(metavar="COPY", help="Write a SigMF copy with an annotation for each burst."),
     ] = None,
+    scheme: options.Scheme = None,
     datatype: options.Format = None,
     rate: options.Rate = None,
     channels: options.Channels = None,
@@ -97,12 +99,15 @@ def command(
 
         plot_format(plot)
     with progress_bar("inspecting") as progress:
-        found = inspect(capture, link, annotate=annotate, progress=progress)
+        found = inspect(
+            capture, link, scheme=load_scheme(scheme), annotate=annotate, progress=progress
+        )
     if plot is not None:  # plot first, because printing ends the run if the pipe is closed
         plot_inspection(found, plot)
     works = None
     if better := suggested_options(found):
         profile_flag = ["--profile", str(profile)] if profile else []
+        profile_flag += ["--scheme", scheme] if scheme else []
         files = [f"./{x}" if x.startswith("-") and x != "-" else x for x in map(str, better.paths)]
         works = shlex.join(["qotac", "replay", *files, *better.flags(), *profile_flag])
     (print_json if as_json else _print)(found.summary() | {"command": works})

@@ -6,6 +6,7 @@ from typing import Annotated
 from typer import Option
 
 from . import options
+from .code import load_scheme
 
 
 def command(
@@ -17,6 +18,7 @@ def command(
         Path | None, Option(help="Readings as CSV, .xlsx or .npy; made-up ones if not given.")
     ] = None,
     key_file: Annotated[Path | None, Option(help="The shared key; needed off loopback.")] = None,
+    scheme: options.Scheme = None,
     columns: options.Columns = "f,g",
     decimal: options.Decimal = None,
     time: options.Time = None,
@@ -35,11 +37,12 @@ def command(
     from ..files.readings.load import load_readings
     from ..radio.base import RadioSettings
     from ..runs.interrupt import terminate_as_interrupt
+    from ..schemes import inputs_of, with_scheme
 
-    link, readings = load_profile(profile), {}
+    link, inputs = with_scheme(load_profile(profile), load_scheme(scheme)), None
     if values is not None:
         loaded = load_readings(values, link, **options.reading(locals()))
-        readings = dict(zip("fg", loaded, strict=False))
+        inputs = inputs_of(link).named(loaded)
     radio = RadioSettings(
         radio=to,
         gain_db=gain,
@@ -49,4 +52,4 @@ def command(
         channel=channel,
     )
     with terminate_as_interrupt():
-        join(bench, link, device, radio, key_file=key_file, **readings)
+        join(bench, link, device, radio, key_file=key_file, inputs=inputs)

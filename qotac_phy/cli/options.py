@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import Argument, Option
 
 from ..errors import require
+from .code import load_scheme
 
 if TYPE_CHECKING:
     from ..channel.model import Channel
@@ -81,6 +82,10 @@ Settings = Annotated[
     list[str] | None,
     Option("--set", metavar="KEY=VALUE", help="Set a profile or channel key; may be repeated."),
 ]
+Scheme = Annotated[
+    str | None,
+    Option(metavar="NAME", help="qotac, conventional, tdma, vote, icc, or file.py:Class."),
+]
 Combiner = Annotated[
     str | None, Option(metavar="NAME", help="mmse, zero_forcing, matched, or file.py:function.")
 ]
@@ -149,6 +154,8 @@ def simulated_link(
     loaded = DEMO_PROFILE if profile is None else load_profile(profile)
     given = {name: parse_value(text) for name, text in assignments(settings).items()}
     given |= {name: value for name, value in flags.items() if value is not None}
+    if "scheme" in given:
+        given["scheme"] = load_scheme(given["scheme"])
     measured = None if matrices is None else load_matrices(matrices, draws_last)
     if measured is not None:
         given.setdefault("antennas", min(measured.shape[1], MAX_ANTENNAS))

@@ -5,7 +5,7 @@ from typing import Annotated
 from typer import Option
 
 from . import options
-from .code import load_hook
+from .code import load_hook, load_scheme
 from .console import fail, say
 
 
@@ -23,6 +23,7 @@ def command(
     antennas: Annotated[
         int | None, Option(help="How many channels to use; all if not given.")
     ] = None,
+    scheme: options.Scheme = None,
     combiner: options.Combiner = None,
     gain: options.Gain = None,
     antenna: options.Antenna = None,
@@ -54,6 +55,7 @@ def command(
         out=out,
         reports=reports,
         record=record,
+        scheme=load_scheme(scheme),
         combiner=load_hook(combiner),
     )
     (say if reception._usable else fail)(reception.describe())

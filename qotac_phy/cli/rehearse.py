@@ -11,7 +11,7 @@ from typer import Argument, Option
 
 from ..errors import require
 from . import options
-from .code import load_hook
+from .code import load_hook, load_scheme
 from .console import print_json
 
 _DROPOUT_S = (1.8, 2.1)
@@ -45,6 +45,7 @@ def command(
     ] = False,
     profile: Annotated[Path | None, Option(help="In place of the ready benches' link.")] = None,
     seed: Annotated[int, Option(min=0, help="Picks the channel and the readings.")] = 0,
+    scheme: options.Scheme = None,
     combiner: options.Combiner = None,
     precoder: options.Precoder = None,
     out: options.Out = None,
@@ -59,17 +60,24 @@ def command(
     from ..files.profiles import load_profile
     from ..files.recordings.recording import recording_paths
     from ..plugins import with_precoder
+    from ..schemes import has_combiner, with_scheme
 
     require(module is None or kind == Kind.soapy, "--module goes with soapy")
     require(out != "-", "--out takes a file here")
     check_outputs([out, *recording_paths(record)], [profile])
     arguments = [f"--bursts={bursts}", *["--json"] * as_json]
-    passed = {"out": out, "record": record, "combiner": combiner, "precoder": precoder}
+    passed = {
+        "out": out,
+        "record": record,
+        "scheme": scheme,
+        "combiner": combiner,
+        "precoder": precoder,
+    }
     arguments += [f"--{name}={value}" for name, value in passed.items() if value]
     link = READY_PROFILE if profile is None else load_profile(profile)
     with VirtualBench(
         (module or kind).lower(),
-        profile=with_precoder(link, load_hook(precoder)),
+        profile=with_precoder(with_scheme(link, load_scheme(scheme)), load_hook(precoder)),
         snr_db=snr,
         ppm=ppm,
         drift_ppm_per_s=drift,
@@ -81,8 +89,10 @@ def command(
         if dropout:
             virtual.emulators[-1].radio.unplugged = _DROPOUT_S
         done = run_command(virtual, arguments)
+    bound_db = virtual.bound_db if has_combiner(virtual.profile) else None
     if done.stdout and as_json:
-        print_json(json.loads(done.stdout) | {"bound_db": virtual.bound_db, "emulated": True})
+        print_json(json.loads(done.stdout) | {"bound_db": bound_db, "emulated": True})
     elif done.stdout:
-        print(f"{done.stdout}Emulated radios. Their channel's bound: {virtual.bound_db:.1f} dB.")
+        bound = "" if bound_db is None else f" Their channel's bound: {bound_db:.1f} dB."
+        print(f"{done.stdout}Emulated radios.{bound}")
     raise typer.Exit(done.returncode)

@@ -5,7 +5,7 @@ from typing import Annotated
 from typer import Option
 
 from . import options
-from .code import load_hook
+from .code import load_hook, load_scheme
 from .console import fail, progress_bar, say
 
 
@@ -17,6 +17,7 @@ def command(
         Option(metavar="FILE", help="Results as .csv, .jsonl, .npy or .mat; - is CSV on stdout."),
     ] = "-",
     reports: options.Reports = None,
+    scheme: options.Scheme = None,
     combiner: options.Combiner = None,
     datatype: options.Format = None,
     rate: options.Rate = None,
@@ -38,7 +39,13 @@ def command(
     capture, link = options.capture_and_profile(locals())
     with progress_bar("replaying") as progress:
         reception = replay(
-            capture, link, out=out, reports=reports, combiner=load_hook(combiner), progress=progress
+            capture,
+            link,
+            out=out,
+            reports=reports,
+            scheme=load_scheme(scheme),
+            combiner=load_hook(combiner),
+            progress=progress,
         )
     if not reception.rows:
         fail(f"{capture.name}: {reception.describe()}. For more, run qotac inspect")

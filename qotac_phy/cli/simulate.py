@@ -8,7 +8,7 @@ from typer import Option
 from ..errors import require
 from . import options
 from .code import load_hook
-from .console import fail, print_json, print_table, progress_bar
+from .console import fail, output_scores, print_json, print_table, progress_bar
 
 if TYPE_CHECKING:
     from ..profile import Profile
@@ -18,35 +18,45 @@ _ROWS_SHOWN = 6
 
 
 def _cell(value: Any, digits: int, std: Any = None) -> str:
-    if value.ndim:  # a histogram
-        return " ".join(f"{count:.0f}" for count in value)
-    return f"{value:.{digits}g} ± {std:.2g}" if std else f"{value:.{digits}g}"
+    if value.ndim:  # A histogram, or another column with several numbers in each row.
+        return " ".join(f"{x:z.{digits}g}" for x in value)
+    return (
+        f"{value:.{digits}g} ± {std:.2g}" if std is not None and std > 0 else f"{value:.{digits}g}"
+    )
 
 
 def _print(run: "Simulation", link: "Profile") -> None:
+    import numpy as np
+
     rows, figures, names = run.results, run.summary(), link.streams
-    columns: list[Any] = [rows.index if rows.time is None else rows.time]
+    columns: list[Any] = [(rows.index if rows.time is None else rows.time)[:_ROWS_SHOWN]]
     headings = ["row" if rows.time is None else "time"]
     for stream, own in zip("fg", names, strict=False):
-        results = zip(
-            getattr(rows, stream)[:_ROWS_SHOWN], getattr(rows, f"{stream}_std"), strict=False
-        )
+        values, stds = (getattr(rows, name)[:_ROWS_SHOWN] for name in (stream, f"{stream}_std"))
+        if np.isnan(values).all():  # The scheme does not give this column.
+            continue
         truth = getattr(run, f"true_{stream}")[rows.index[:_ROWS_SHOWN]]
         digits = 15 if own.exact else 4
         columns += [
-            [_cell(x, digits, std) for x, std in results],
+            [_cell(x, digits, std) for x, std in zip(values, stds, strict=True)],
             [_cell(x, digits) for x in truth],
         ]
         headings += [f"{stream}: {own.name}", "true"]
-    print_table(headings, zip(*columns, strict=False))
-    errors = ", ".join(f"{s} {figures[f'nmse_{s}_db']:.1f} dB" for s in "fg"[: len(names)])
+    for name, values in rows.extra.items():
+        columns.append([_cell(x, 4) for x in values[:_ROWS_SHOWN]])
+        headings.append(name)
+    print_table(headings, zip(*columns, strict=True))
     print(
         f"\n{len(rows)} {'pairs' if len(names) > 1 else 'rows'} in "
-        "{bursts_received} of {bursts_sent} bursts.\n"
-        "NMSE: {errors}. Bound: {bound_db:.1f} dB. Gap: {gap_db:.1f} dB.".format(
-            errors=errors, **figures
-        )
+        "{bursts_received} of {bursts_sent} bursts.".format(**figures)
     )
+    if figures["bound_db"] is not None:
+        errors = ", ".join(f"{s} {figures[f'nmse_{s}_db']:.1f} dB" for s in "fg"[: len(names)])
+        print(
+            f"NMSE: {errors}.", "Bound: {bound_db:.1f} dB. Gap: {gap_db:.1f} dB.".format(**figures)
+        )
+    if scores := output_scores(figures):
+        print(scores)
 
 
 def command(
@@ -63,7 +73,7 @@ def command(
     ] = None,
     bursts: Annotated[int, Option(help="How many bursts of made-up readings.")] = 20,
     seed: options.Seed = 0,
-    scheme: Annotated[str | None, Option(help="qotac, conventional or tdma.")] = None,
+    scheme: options.Scheme = None,
     columns: options.Columns = "f,g",
     decimal: options.Decimal = None,
     time: options.Time = None,
@@ -107,7 +117,9 @@ def command(
 
         plot_format(plot)
     own = line_up(values, link, **options.reading(locals())) if values else None
-    given: dict[str, Any] = {"f": own.f, "g": own.g, "time": own.time} if own else {}
+    given: dict[str, Any] = {}
+    if own:
+        given = {"f": own.f, "g": own.g, "time": own.time}
     with collecting(out, None) as collector, progress_bar("simulating") as progress:
         run = simulate(
             link,

@@ -9,7 +9,7 @@ from typer import Option
 
 from ..errors import require
 from . import options
-from .code import load_hook
+from .code import load_hook, load_scheme
 from .console import progress_bar, say
 
 _NUMBER = r"([+-]?\d*\.?\d+(?:e[+-]?\d{1,2})?)"
@@ -45,6 +45,7 @@ def command(
     out: Annotated[Path, Option(help="The table, as CSV. Run the same command again to resume.")],
     profile: options.OptionalProfile = None,
     model: Annotated[str, Option(help="ideal, true_channel or chain.")] = "chain",
+    scheme: options.Scheme = None,
     combiner: options.Combiner = None,
     precoder: options.Precoder = None,
     trials: Annotated[int, Option(help="Channel draws per point.")] = 100,
@@ -66,10 +67,12 @@ def command(
     from ..plots.figures import plot_format
     from ..plots.sweep_plot import plot_sweep
 
-    link, channel = options.simulated_link(profile, settings, matrices, draws_last)
+    link, channel = options.simulated_link(profile, settings, matrices, draws_last, scheme=scheme)
     grid = {name: _values(text) for name, text in options.assignments(vary).items()}
     for name in {"combiner", "precoder"} & set(grid):
         grid[name] = list(map(load_hook, grid[name]))
+    if "scheme" in grid:
+        grid["scheme"] = list(map(load_scheme, grid["scheme"]))
     plot = plot or out.with_suffix(".png")
     check_outputs([out, plot], [profile, matrices])
     plot_format(plot)

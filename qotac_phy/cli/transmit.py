@@ -5,6 +5,7 @@ from typing import Annotated
 from typer import Option
 
 from . import options
+from .code import load_scheme
 from .console import say
 
 
@@ -15,6 +16,7 @@ def command(
         str, Option(metavar="FILE", help="Readings as CSV, .xlsx or .npy, or - for standard input.")
     ],
     to: Annotated[str, Option(metavar="TARGET", help="NAME.sigmf-meta, pluto:URI or soapy:ARGS.")],
+    scheme: options.Scheme = None,
     columns: options.Columns = "f,g",
     decimal: options.Decimal = None,
     time: options.Time = None,
@@ -44,9 +46,9 @@ def command(
     from ..settings import located
     from ..transmitter.device import Transmitter
 
-    link = load_profile(profile)
+    link, chosen = load_profile(profile), load_scheme(scheme)
     with located(profile):
-        transmitter = Transmitter(link, device)
+        transmitter = Transmitter(link, device, scheme=chosen)
     target: str | RadioSettings = to
     if is_radio(to):
         target = RadioSettings(
@@ -59,7 +61,7 @@ def command(
         )
     else:
         check_outputs(recording_paths(to), [profile, values])
-    batches = stream_readings(values, link, Reading(**options.reading(locals())))
+    batches = stream_readings(values, transmitter.profile, Reading(**options.reading(locals())))
     first = next(batches)  # a bad file is refused before the radio is touched
     with terminate_as_interrupt():
         count = transmit_batches(transmitter, itertools.chain([first], batches), target, at)

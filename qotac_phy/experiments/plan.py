@@ -14,7 +14,7 @@ from ..frame.codec import codec_of
 from ..metrics.bound import ideal_nmse, shortage
 from ..metrics.synthetic import draw_readings
 from ..profile import MAX_ANTENNAS, MAX_SPREADING, Profile, Stream
-from ..schemes import layout_of
+from ..schemes import layout_of, require_combiner
 from ..settings import require_within
 from .bases import Base, bases, best_base
 
@@ -187,7 +187,10 @@ def _least(
 def _options(
     profile: Profile, antennas: int, snr_db: float, good: Callable[[Prediction], bool]
 ) -> Iterator[Prediction | None]:
-    scheme = "qotac" if profile.scheme == "tdma" else profile.scheme
+    # The options use spreading and precoding. If the scheme has neither, they use the default one.
+    scheme = (
+        profile.scheme if "spreading" in layout_of(profile).scheme.link_keys else Profile.scheme
+    )
     plain = replace(profile, spreading=1, precoding="none", scheme=scheme)
     spread = _least(
         range(1, MAX_SPREADING + 1),
@@ -220,6 +223,7 @@ def plan(
     target_g_error: float | None = None,
 ) -> Plan:
     """What to expect of a profile. With targets, also the cheapest settings that reach them all."""
+    require_combiner(profile, "plan")
     require_within("antennas", antennas, 1, MAX_ANTENNAS)
     require_within("snr_db", snr_db, -100, 150)
     targets = {

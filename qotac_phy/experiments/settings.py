@@ -8,6 +8,7 @@ from ..channel.model import Channel
 from ..errors import require
 from ..frame.codec import codec_of
 from ..profile import Profile, Stream
+from ..schemes import scheme_fields
 from ..settings import require_known
 
 _LINK = [field.name for field in fields(Profile) if field.name not in ("f", "g", "custom_scheme")]
@@ -30,11 +31,14 @@ def apply_settings(
         return {key: value for prefix, _, key, value in parts if prefix in prefixes}
 
     require(profile.g or not under("g"), "the profile has no [g]")
+    link = {name: value for name, value in settings.items() if name in _LINK}
+    if "scheme" in link:
+        link |= scheme_fields(link["scheme"])
     profile = replace(
         profile,
         f=replace(profile.f, **under("f", "fg")),
         g=profile.g and replace(profile.g, **under("g", "fg")),
-        **{name: value for name, value in settings.items() if name in _LINK},
+        **link,
     )
     channel = replace(
         channel, **{name: value for name, value in settings.items() if name in _CHANNEL}

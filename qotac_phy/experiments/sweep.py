@@ -1,5 +1,6 @@
 """Vary any profile or channel settings over a grid."""
 
+import copy
 import hashlib
 import inspect
 import itertools
@@ -25,10 +26,12 @@ from ..metrics.bound import shortage
 from ..plugins import Choice, combiner_of, name_of, with_precoder
 from ..profile import Profile, profile_to_tables
 from ..runs.truth import check_true_channel
+from ..schemes import SchemeChoice, has_combiner, layout_of, require_combiner, scheme_name
+from ..schemes.base import Scheme
 from ..settings import located, require_known, require_within, to_table
 from ..theory.functions import Function
 from .settings import apply_settings
-from .trials import MODELS, Job, jobs_for, mean_columns, mean_db, run_points
+from .trials import MODELS, Job, error_rate_columns, jobs_for, mean_columns, mean_db, run_points
 
 log = logging.getLogger(__name__)
 
@@ -55,6 +58,8 @@ _CHAIN_ONLY = [
 
 
 def _shown(value: Any) -> Any:
+    if isinstance(value, Scheme):
+        return value.name
     return name_of(value) if callable(value) else value
 
 
@@ -64,26 +69,30 @@ def _fixed(job: Job) -> dict[str, Any]:
     settings = tables["link"] | {
         f"{s}.{key}": x for s in "fg" for key, x in tables.get(s, {}).items()
     }
+    settings["scheme"] = scheme_name(job.profile)
     settings |= {name: getattr(channel, name) for name in ("antennas", "snr_db", "fading")}
     settings |= to_table(replace(channel, matrices=None, paths=None))
     given = channel.matrices is not None or channel.paths is not None
     return settings | {"fading": "given channels"} if given else settings
 
 
-def _rows(point: dict[str, Any], job: Job, outcome: Real) -> list[dict[str, Any]]:
+def _rows(
+    point: dict[str, Any], job: Job, columns: list[str], outcome: Real
+) -> list[dict[str, Any]]:
     shown = {name: _shown(value) for name, value in point.items()}
     fixed: dict[str, Any] = {
-        "combiner": name_of(job.combiner or "mmse"),
+        "combiner": name_of(job.combiner or "mmse") if has_combiner(job.profile) else None,
         "precoder": name_of(job.precoder or job.profile.precoding),
     }
     fixed |= _fixed(job) | {"seed": job.seed, "version": version("qotac-phy")}
     return [
         shown
-        | {"scheme": job.profile.scheme, "model": job.model, "stream": stream}
+        | {"scheme": scheme_name(job.profile), "model": job.model, "stream": column}
         | mean_columns(nmse)
-        | {"bound_db": mean_db(bound)}
+        | {"bound_db": None if np.isnan(bound).any() else mean_db(bound)}
+        | error_rate_columns(error_rate)
         | {name: value for name, value in fixed.items() if name not in shown}
-        for stream, (nmse, bound) in zip("fg"[: len(job.profile.streams)], outcome.T, strict=False)
+        for column, (nmse, bound, error_rate) in zip(columns, outcome.T, strict=False)
     ]
 
 
@@ -95,11 +104,17 @@ def _identity(profile: Profile, channel: Channel, *rest: object) -> str:
 
 
 def _code_identity(jobs: list[Job]) -> str:
-    """Of the package's version and of the users' functions: their files, and what they compute.
+    """Return a hash of the package's version and of the user's functions and schemes.
 
-    Trying each once here also shows a broken one before any worker starts.
+    The hash covers their source files and the result of one trial. That trial also reveals
+    a broken function before any worker starts.
     """
     digest, seen = hashlib.sha256(version("qotac-phy").encode()), set()
+    schemes = {job.profile.scheme: job for job in jobs if job.profile.custom_scheme}
+    for job in schemes.values():
+        digest.update(replace(job, model="ideal", count=1).run().tobytes())
+        with suppress(TypeError, OSError):
+            digest.update(Path(inspect.getfile(type(layout_of(job.profile).scheme))).read_bytes())
     for job in jobs:
         streams = (stream.function for stream in job.profile.streams)
         for code in (job.combiner, job.precoder, job.channel.paths, *streams):
@@ -117,9 +132,14 @@ def _plan(
 ) -> list[Job]:
     require_known(model := settings.pop("model"), MODELS, "model")
     hooks = {name: settings.pop(name) for name in ("combiner", "precoder")}
+    own = profile.custom_scheme and profile.custom_scheme.instance
+    if (scheme := settings.pop("scheme") or own) is not None:
+        settings["scheme"] = copy.copy(scheme)  # Each point sets up its own copy.
     profile, channel = apply_settings(profile, channel, settings, also=["model", *hooks])
     profile = with_precoder(profile, hooks["precoder"])
-    combiner_of(hooks["combiner"])
+    layout_of(profile)
+    if combiner_of(hooks["combiner"]) is not None:
+        require_combiner(profile, "a combiner")
     if model == "true_channel":
         check_true_channel(profile, channel)
     return jobs_for(profile, channel, model, seed, trials, **hooks)
@@ -142,6 +162,7 @@ def sweep(
     grid: Mapping[str, Sequence[Any]],
     *,
     model: str = "chain",
+    scheme: SchemeChoice = None,
     combiner: Choice = None,
     precoder: Choice = None,
     trials: int = 100,
@@ -151,11 +172,32 @@ def sweep(
     dask: str | None = None,
     progress: Callable[[int, int], None] | None = None,
 ) -> list[dict[str, Any]]:
-    """One row per point of the grid and stream, from `trials` channel draws each.
+    """Measure the error of a link at every point of a grid of settings.
 
-    The grid's keys are settings as `qotac sweep` names them, "model", "combiner" or "precoder".
-    With `out`, the rows are written as CSV, and a sweep that was stopped resumes. `dask` is a
-    scheduler's address.
+    Parameters:
+        profile, channel: The settings that stay the same at all points.
+        grid: The values of each setting that varies. A key is a setting as `qotac sweep` names
+            it, or "model", "scheme", "combiner" or "precoder".
+        model: "ideal", "true_channel" or "chain".
+        scheme: The name of a built-in scheme or an instance of `Scheme`, in place of the
+            profile's scheme. An instance must have the method `expected`.
+        combiner, precoder: A built-in name or a function, in place of the default.
+        trials: The number of channel draws at each point.
+        seed: All points use the same channels, which this seed chooses.
+        out: A CSV file for the rows. With it, a sweep that was stopped resumes where it was.
+        workers: The number of processes. The default is one for each core.
+        dask: The address of a Dask scheduler that runs the trials.
+        progress: A function that is called as `progress(done, total)` after each job.
+
+    Returns:
+        One row for each point and each output column. The key "stream" names the column.
+
+    Example:
+        >>> from qotac_phy import Channel, Profile, Stream, sweep
+        >>> profile = Profile(devices=2, f=Stream("mean", (0, 1)))
+        >>> rows = sweep(profile, Channel(), {"snr_db": [0, 10]}, model="ideal")
+        >>> rows[1]["nmse_db"] < rows[0]["nmse_db"]
+        True
     """
     count = math.prod(len(values) for values in grid.values())
     require_within("the number of points", count, 1, MAX_POINTS)
@@ -167,27 +209,31 @@ def sweep(
         for name, values in grid.items()
     }
     shown = {name: list(map(_shown, values)) for name, values in grid.items()}
-    for name in {"combiner", "precoder"} & set(grid):
+    for name in {"scheme", "combiner", "precoder"} & set(grid):
         require(
             len(set(map(str, shown[name]))) == len(set(map(id, grid[name])))
-            or not any(map(callable, grid[name])),
+            or all(x is None or isinstance(x, str) for x in grid[name]),
             f"two {name}s have one name, so their rows would look alike: {shown[name]}",
         )
     points = [dict(zip(grid, values, strict=True)) for values in itertools.product(*grid.values())]
-    plans, fixed = [], {"model": model, "combiner": combiner, "precoder": precoder}
+    fixed = {"model": model, "scheme": scheme, "combiner": combiner, "precoder": precoder}
+    plans, columns = [], []
     for point in points:
         with located(
             f"at { {k: _shown(x) for k, x in point.items()}!s:.100}" if point else "the sweep"
         ):
             plans.append(_plan(profile, channel, fixed | point, seed, trials))
+            columns.append(plans[-1][0].columns())
     firsts = [jobs[0] for jobs in plans]
     _warn(firsts)
     identity = _identity(profile, channel, shown, *map(_shown, fixed.values()), trials, seed)
     code = _code_identity(firsts)
     journal = None if out is None else Journal(Path(f"{out}.progress"), identity, code)
     outcomes = run_points(plans, workers, progress, dask, journal)
-    rows = [row for done in zip(points, firsts, outcomes, strict=True) for row in _rows(*done)]
-    names = dict.fromkeys(name for row in rows for name in row)
+    finished = zip(points, firsts, columns, outcomes, strict=True)
+    rows = [row for done in finished for row in _rows(*done)]
+    # All rows get the same keys. Those with the most keys come first, which keeps the order.
+    names = dict.fromkeys(name for row in sorted(rows, key=len, reverse=True) for name in row)
     rows = [names | row for row in rows]
     if out is not None and journal:
         write_table(out, rows)

@@ -1,4 +1,8 @@
-"""The ideal model of a profile: the true channel, perfect synchronisation and no waveform."""
+"""The NMSE of a linear scheme in the ideal model, in closed form.
+
+The ideal model has the true channel, perfect synchronisation and no waveform. With the MMSE
+combiner, its NMSE is the bound against which the whole chain is measured.
+"""
 
 import itertools
 import logging
@@ -11,7 +15,7 @@ from ..dsp import Complex, Integer, Real, from_db
 from ..frame.codec import codec_of
 from ..plugins import Choice, Hook, call_combiner, call_precoder, precoder_of
 from ..profile import MAX_SPREADING, Profile
-from ..schemes import layout_of
+from ..schemes import has_combiner, layout_of
 from ..theory import combiners
 
 log = logging.getLogger(__name__)
@@ -21,14 +25,49 @@ _BATCH_ELEMENTS = 2**18
 
 
 def precoder_target(profile: Profile) -> Real:
-    """One weight serves both streams, so it aims between their two selectors."""
+    """Return the weights `[K]` of the sum for which the precoder is designed.
+
+    A device has one precoding weight for both streams, so this is the RMS of their two weights.
+    """
     spreads = codec_of(profile).spreads
     return np.sqrt(np.mean(spreads**2 / np.mean(spreads**2, axis=1, keepdims=True), axis=0))
 
 
 def ideal_nmse(profile: Profile, H: Complex, snr_db: float) -> Real:
-    """The NMSE `[..., stream]` over still channels `[..., N, K]`, at unit total power."""
+    """Return the NMSE `[..., stream]` for static channels `[..., N, K]`, at unit total power."""
     return _moving_nmse(profile, H[..., None, :, :], snr_db)
+
+
+def ideal_combiners(
+    profile: Profile, H: Complex, variance: float, combiner: Hook | None, precoder: Choice
+) -> tuple[Complex, list[Real], list[Complex]]:
+    """Design the precoder and the combiners of a linear scheme for the true channel.
+
+    H is `[..., repeat, N, K]`. A device whose column is zero is left out of the sums.
+
+    Returns:
+        The channel of the virtual antennas, with any precoding weights in it. Then, for each part
+        of the scheme, the weights c `[..., rail, K]` of the wanted sums and the combiners
+        a `[..., rail, N]`. The estimate of a sum is Re(aᴴ y).
+    """
+    scheme, selectors = layout_of(profile).scheme, _selectors(profile, H)
+    if profile.precoded:
+        weights = call_precoder(
+            precoder_of(profile, precoder), H, variance, precoder_target(profile)
+        )
+        H = H * weights[..., None, :]
+    H = combiners.spread_channel(H, scheme.codes)
+    scaled = selectors / scheme.amplitudes[:, None]
+    wanted = [scaled[..., [streams[0], streams[-1]], :] for streams in scheme.parts]
+    if combiner is None:
+        levels = scheme.assumed_levels
+        return H, wanted, [combiners.rail_combiners(H, variance, c, levels) for c in wanted]
+    return H, wanted, [call_combiner(combiner, H, variance, c) for c in wanted]
+
+
+def _selectors(profile: Profile, H: Complex) -> Real:
+    """Return the weight of each device in each sum, `[..., stream, K]`."""
+    return codec_of(profile).spreads * np.any(H != 0, axis=(-3, -2))[..., None, :]
 
 
 def _moving_nmse(
@@ -38,30 +77,30 @@ def _moving_nmse(
     combiner: Hook | None = None,
     precoder: Choice = None,
 ) -> Real:
-    """The same over `[..., repeat, N, K]`. A device whose column is zero is left out."""
+    """Return the NMSE for channels `[..., repeat, N, K]`, which may change between the repeats."""
     scheme, variance = layout_of(profile).scheme, float(from_db(-snr_db))
-    selectors = codec_of(profile).spreads * np.any(H != 0, axis=(-3, -2))[..., None, :]
-    if profile.precoded:
-        weights = call_precoder(
-            precoder_of(profile, precoder), H, variance, precoder_target(profile)
-        )
-        H = H * weights[..., None, :]
-    H = combiners.spread_channel(H, scheme.codes)
-    errors = []
-    for streams, levels in zip(map(list, scheme.parts), scheme.sent_levels, strict=True):
-        c = (selectors / scheme.amplitudes[:, None])[..., [streams[0], streams[-1]], :]
-        if combiner is None:
-            a = combiners.rail_combiners(H, variance, c, scheme.assumed_levels)
-        else:
-            a = call_combiner(combiner, H, variance, c)
-        errors.append(combiners.rail_errors(a, H, variance, c, levels)[..., : len(streams)])
-    error, signal = np.concatenate(errors, axis=-1), codec_of(profile).sum_variance(selectors)
+    signal = codec_of(profile).sum_variance(_selectors(profile, H))
+    H, wanted, designed = ideal_combiners(profile, H, variance, combiner, precoder)
+    parts = zip(scheme.parts, scheme.sent_levels, wanted, designed, strict=True)
+    errors = [
+        combiners.rail_errors(a, H, variance, c, levels)[..., : len(streams)]
+        for streams, levels, c, a in parts
+    ]
+    error = np.concatenate(errors, axis=-1)
     return np.divide(error, signal, out=np.ones_like(error), where=signal > 0)
 
 
 def _spread_out(items: Integer, most: int) -> Integer:
     count = min(most, len(items))
     return items[(2 * np.arange(count) + 1) * len(items) // (2 * count)]
+
+
+def band_frequencies(profile: Profile, draws: Sequence[Paths]) -> Real:
+    """Return the frequencies at which the channel is evaluated, in cycles per sample."""
+    layout = layout_of(profile)
+    if profile.precoded or not any(paths.delays.any() for paths in draws):
+        return np.zeros(1)
+    return _spread_out(layout.subcarriers, _BAND_POINTS) / layout.fft_size
 
 
 def channel_bound(
@@ -71,16 +110,15 @@ def channel_bound(
     combiner: Hook | None = None,
     precoder: Choice = None,
 ) -> Real:
-    """The bound `[draw, stream]`, averaged over the band and the burst where the channel varies.
+    """Return the bound `[draw, stream]`, averaged over the band and over the burst.
 
-    A device's delay counts as part of its channel. A precoder is taken at the band's centre.
-    With a `combiner`, it is no bound, but that combiner's error in the ideal model.
+    A device's delay counts as part of its channel. A precoder is designed at the centre of the
+    band. With a `combiner`, the result is that combiner's NMSE in the ideal model. A scheme
+    without a linear combiner has no such bound, and the result is then NaN.
     """
-    layout = layout_of(profile)
-    flat = profile.precoded or not any(paths.delays.any() for paths in draws)
-    frequencies = (
-        np.zeros(1) if flat else _spread_out(layout.subcarriers, _BAND_POINTS) / layout.fft_size
-    )
+    if not has_combiner(profile):
+        return np.full((len(draws), 2), np.nan)
+    layout, frequencies = layout_of(profile), band_frequencies(profile, draws)
     times: Real = np.zeros((1, 1))
     if draws[0].moving:
         groups = layout.data_symbols.reshape(-1, layout.data_symbols.shape[-1])
@@ -98,8 +136,10 @@ def channel_bound(
 
 
 def shortage(profile: Profile, antennas: int) -> str | None:
-    """What to do, if the profile has more devices than the antennas can resolve."""
-    if profile.precoded or profile.devices <= antennas * len(layout_of(profile).scheme.codes):
+    """Return advice if a linear combiner has too few antennas to separate the devices."""
+    if profile.precoded or not has_combiner(profile):
+        return None
+    if profile.devices <= antennas * layout_of(profile).shape.repeats:
         return None
     needed = -(-profile.devices // antennas)
     spreading = f"spreading = {needed}, or " if needed <= MAX_SPREADING else ""

@@ -1,5 +1,6 @@
 """A sweep's rows as a figure for a paper."""
 
+import re
 from typing import Any
 
 import numpy as np
@@ -28,6 +29,10 @@ _NAMED = ("combiner", "precoder", "precoding", "scheme", "model", "fading")
 # These leave the bound as it is.
 _RECEIVERS = ("combiner", "model")
 _AGREE_DB = 0.3
+_PANELS_ACROSS = 3
+# The column of each score, and the columns of the ends of its confidence interval.
+_NMSE = ("nmse_db", "ci_low_db", "ci_high_db")
+_ERROR_RATE = ("error_rate", "error_rate_low", "error_rate_high")
 
 
 def _quantity(name: str) -> tuple[str, str]:
@@ -67,28 +72,67 @@ def _is_numeric(rows: Rows, name: str) -> bool:
     return all(type(row[name]) in (int, float) for row in rows)
 
 
-def _draw(axes: Axes, rows: Rows, x_name: str, others: list[str]) -> None:
-    """Each choice has a colour and a marker, and each model a line and a fill."""
-    numeric = _is_numeric(rows, x_name)
+def _average(rows: Rows) -> dict[str, Any]:
+    """Return the first row, with each score replaced by its mean over all the rows."""
+    known = [k for k in (*_NMSE, *_ERROR_RATE, "bound_db") if _all_have(rows, k)]
+    return rows[0] | {name: float(np.mean([row[name] for row in rows])) for name in known}
+
+
+def _all_have(rows: Rows, name: str) -> bool:
+    return all(row.get(name) is not None for row in rows)
+
+
+def _scores_of(rows: Rows) -> tuple[str, str, str]:
+    """Return the names of the score that a panel shows, and of the ends of its interval."""
+    return _ERROR_RATE if _all_have(rows, "error_rate") else _NMSE
+
+
+def _agree(f: Rows, g: Rows) -> bool:
+    """Return True if the curves of two panels are so close that one panel can show both."""
+    if len(f) != len(g) or _scores_of(f) != _scores_of(g):
+        return False
+    pairs = list(zip(f, g, strict=True))
+    if _scores_of(f) == _NMSE:
+        return all(abs(a["nmse_db"] - b["nmse_db"]) <= _AGREE_DB for a, b in pairs)
+    return all(a["error_rate_low"] <= b["error_rate"] <= a["error_rate_high"] for a, b in pairs)
+
+
+def _panels(rows: Rows, varied: list[str]) -> dict[str, Rows]:
+    """Return the rows of each panel. Columns such as `data_0` and `data_1` share a panel."""
+    by_name: dict[str, Rows] = {}
+    for row in rows:
+        by_name.setdefault(re.sub(r"_\d+$", "", row["stream"]), []).append(row)
+    panels = {
+        name: list(map(_average, _grouped(x, varied).values())) for name, x in by_name.items()
+    }
+    if "f" in panels and "g" in panels and _agree(panels["f"], panels["g"]):
+        pairs = zip(panels.pop("f"), panels.pop("g"), strict=True)
+        panels = {"f and g": [_average(list(pair)) for pair in pairs], **panels}
+    return panels
+
+
+def _draw(axes: Axes, rows: Rows, x_name: str, others: list[str], choices: list[str]) -> None:
+    """Draw one panel. Each of the `choices` has its own colour, and each model its own line."""
+    numeric, scores = _is_numeric(rows, x_name), _scores_of(rows)
     rows = sorted(rows, key=lambda row: row[x_name]) if numeric else rows
 
     def column(own: Rows, name: str) -> list[Any]:
         return [row[name] if numeric or name != x_name else _value(row[name]) for row in own]
 
-    for i, own in enumerate(_grouped(rows, [n for n in others if n not in _RECEIVERS]).values()):
+    bounded = [row for row in rows if row["bound_db"] is not None and scores == _NMSE]
+    for i, own in enumerate(_grouped(bounded, [n for n in others if n not in _RECEIVERS]).values()):
         own = next(iter(_grouped(own, others).values()))
         shape = (
             {"lw": 5} if numeric and len(own) > 1 else {"ls": "", "marker": "_", "ms": 30, "mew": 5}
         )
         x, y = column(own, x_name), column(own, "bound_db")
-        axes.plot(x, y, color="0.8", zorder=1, label=None if i else "bound", **shape)
-    choices = _grouped(rows, [name for name in others if name != "model"])
-    for i, chosen in enumerate(choices.values()):
+        title = "bound" if len(bounded) == len(rows) else "bound of the linear scheme"
+        axes.plot(x, y, color="0.8", zorder=1, label=None if i else title, **shape)
+    for choice, chosen in _grouped(rows, [name for name in others if name != "model"]).items():
+        i = choices.index(choice)
         for name, own in _grouped(chosen, others).items():
             line, fill = MODEL_STYLES[own[0]["model"] if "model" in others else "ideal"]
-            y, low, high = np.array(
-                [column(own, k) for k in ("nmse_db", "ci_low_db", "ci_high_db")]
-            )
+            y, low, high = np.array([column(own, k) for k in scores])
             x, style = column(own, x_name), {"color": colour(i), "lw": 1.1}
             axes.errorbar(x, y, np.abs([y - low, high - y]), ls="", alpha=0.6, capsize=2, **style)  # type: ignore[arg-type]
             axes.plot(
@@ -101,6 +145,8 @@ def _draw(axes: Axes, rows: Rows, x_name: str, others: list[str]) -> None:
                 label=name or _caption(own[0], ["model"]),
                 **style,  # type: ignore[arg-type]
             )
+    if scores == _ERROR_RATE:
+        _scale_for_error_rates(axes, column(rows, "error_rate"))
     if numeric and all(type(row[x_name]) is int for row in rows):
         axes.xaxis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))
     if not numeric:
@@ -109,29 +155,46 @@ def _draw(axes: Axes, rows: Rows, x_name: str, others: list[str]) -> None:
             tick.set(parse_math=False, rotation=20, horizontalalignment="right")
 
 
+def _scale_for_error_rates(axes: Axes, rates: list[float]) -> None:
+    """Use a logarithmic axis for a wide range. It turns linear at the bottom to show zeros."""
+    positive = [rate for rate in rates if rate > 0]
+    if positive and max(positive) > 20 * min(positive):
+        threshold = 10 ** np.floor(np.log10(min(positive)))
+        axes.set_yscale("symlog", linthresh=threshold, linscale=0.5)
+        axes.set_ylim(-0.2 * threshold if 0 in rates else threshold, 1)
+    else:
+        top = 1.15 * max(rates) or 1
+        axes.set_ylim(-0.03 * top, max(top, axes.get_ylim()[1]))
+
+
 def plot_sweep(rows: Rows, varied: list[str], path: StrPath) -> None:
-    """The first varied number runs along x. Where f and g agree, one panel shows their mean."""
+    """Draw each output column in a panel, against the first varied setting that is a number.
+
+    A panel shows the error rate if all its rows have one, and otherwise the NMSE.
+    """
     x_name = next((name for name in varied if _is_numeric(rows, name)), [*varied, "scheme"][0])
     others = [name for name in varied if name != x_name]
-    f, g = ([row for row in rows if row["stream"] == name] for name in "fg")
-    panels = {"f": f, "g": g} if g else {"f": f}
-    if g and all(abs(a["nmse_db"] - b["nmse_db"]) <= _AGREE_DB for a, b in zip(f, g, strict=True)):
-        levels = ("nmse_db", "ci_low_db", "ci_high_db", "bound_db")
-        mean = [a | {k: (a[k] + b[k]) / 2 for k in levels} for a, b in zip(f, g, strict=True)]
-        panels = {"f and g": mean}
-    figure = Figure(figsize=(2.4 + 3.2 * len(panels), 3.8), layout="constrained")
+    choices = list(_grouped(rows, [name for name in others if name != "model"]))
+    panels = _panels(rows, varied)
+    across = min(len(panels), _PANELS_ACROSS)
+    down = -(-len(panels) // across)
+    figure = Figure(figsize=(2.4 + 3.2 * across, 3.8 * down), layout="constrained")
     fixed = [name for name in ("antennas", "devices", "snr_db", "fading") if name not in varied]
     words, unit = _quantity(x_name)
-    grid = figure.subplots(1, len(panels), sharey=True, squeeze=False)[0]
-    for axes, (streams, own) in zip(grid, panels.items(), strict=True):
-        _draw(axes, own, x_name, others)
-        y_label = f"NMSE of {streams} (dB), with 95 % interval"
+    first_nmse = None
+    for i, (name, own) in enumerate(panels.items(), start=1):
+        is_nmse = _scores_of(own) == _NMSE
+        axes = figure.add_subplot(down, across, i, sharey=first_nmse if is_nmse else None)
+        first_nmse = first_nmse or (axes if is_nmse else None)
+        _draw(axes, own, x_name, others, choices)
+        score = f"NMSE of {name} (dB)" if is_nmse else f"error rate of {name}"
         label(
             axes,
             f"{words} ({unit})" if unit else words,
-            y_label,
+            f"{score}, with 95 % interval",
             _caption(rows[0], fixed),
             legend=False,
         )
-    legend_below(figure, grid[0], columns=1 + len(panels))
+    fullest = max(figure.axes, key=lambda axes: len(axes.lines))
+    legend_below(figure, fullest, columns=1 + across)
     save(figure, path)

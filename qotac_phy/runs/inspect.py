@@ -18,11 +18,11 @@ from ..metrics.bound import shortage
 from ..metrics.synthetic import DEMO_PROFILE
 from ..profile import Profile
 from ..results import Burst, Results
-from ..schemes import layout_of
+from ..schemes import SchemeChoice, layout_of
 from .collect import Reception, mostly_bad
 from .format_detection import better_options
 from .playback import Playback, Progress
-from .replay import CaptureLike, as_capture, copy_capture, warn_of_no_channel
+from .replay import CaptureLike, as_capture, copy_capture, profile_for, warn_of_no_channel
 from .survey import Survey
 
 MAX_BURSTS = 100_000
@@ -169,6 +169,7 @@ def inspect(
     capture: CaptureLike,
     profile: Profile | None = None,
     *,
+    scheme: SchemeChoice = None,
     annotate: StrPath | None = None,
     progress: Progress | None = None,
 ) -> Inspection:
@@ -179,6 +180,7 @@ def inspect(
     Parameters:
         capture: A file name, a list of file names, or the result of `open_capture`.
         profile: The link's profile. The default is the profile that the recording holds.
+        scheme: A built-in name or an instance of `Scheme`, in place of the profile's scheme.
         annotate: If given, a SigMF copy with an annotation for each burst is written there.
         progress: A function that is called with the samples done so far and their total.
 
@@ -194,7 +196,7 @@ def inspect(
     capture = open_with_options(options_of(capture)) if isinstance(capture, Pipe) else capture
     warn_of_no_channel(capture)
     check_outputs(recording_paths(annotate), capture.paths)
-    profile = profile or capture.profile
+    profile = profile_for(capture, profile, scheme)
     trial = profile or replace(
         DEMO_PROFILE,
         sample_rate=min(max(capture.sample_rate or 2e6, 1e3), 2e6),

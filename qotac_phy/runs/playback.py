@@ -13,6 +13,7 @@ from ..plugins import Choice
 from ..profile import Profile
 from ..receiver.stream import Receiver, decode_blocks
 from ..results import Burst
+from ..schemes import is_built_in
 from .deduplication import once_each
 from .retune import resample, shift
 
@@ -94,8 +95,9 @@ class Playback:
         self, progress: Progress | None = None, combiner: Choice = None, keep_cells: bool = False
     ) -> Iterator[list[Burst]]:
         """Its bursts in batches, with each number once per run."""
-        # A user's function need not be safe to call from two threads.
-        threads = 1 if callable(combiner) else min(cores(), _MOST_THREADS)
+        # A user's function or scheme need not be safe to call from two threads.
+        users_code = callable(combiner) or not is_built_in(self._profile)
+        threads = 1 if users_code else min(cores(), _MOST_THREADS)
 
         def decoded(swap: bool) -> Iterator[list[Burst]]:
             receiver = Receiver(self._profile, combiner=combiner, keep_cells=keep_cells)

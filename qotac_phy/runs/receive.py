@@ -18,6 +18,7 @@ from ..radio.connect import open_source
 from ..radio.reader import ReadAhead
 from ..receiver.stream import Receiver
 from ..results import Burst
+from ..schemes import SchemeChoice, with_scheme
 from .collect import Reception, collecting
 from .deduplication import Ledger
 from .interrupt import stop_requests
@@ -68,17 +69,20 @@ def receive(
     out: StrPath | None = None,
     reports: StrPath | None = None,
     record: StrPath | None = None,
+    scheme: SchemeChoice = None,
     combiner: Choice = None,
     on_burst: Callable[[Burst], None] | None = None,
 ) -> Reception:
     """Receive until `bursts` bursts have given rows, `seconds` of air have passed, or Ctrl-C.
 
     If the radio fails, `RadioError` is raised and the files hold all that came before.
+    `scheme` is a built-in name or an instance of `Scheme`, in place of the profile's scheme.
     """
     radio = RadioSettings(radio=radio) if isinstance(radio, str) else radio
     require(bursts is None or bursts > 0, "bursts must be 1 or more")
     require(seconds is None or seconds > 0, "seconds must be above 0")
     check_live_outputs(out, reports, record)
+    profile = with_scheme(profile, scheme)
     receiver, ledger = Receiver(profile, combiner=combiner), Ledger(profile)
     warm_up(profile)
     with ExitStack() as stack:

@@ -2,9 +2,9 @@
 
 import logging
 from collections.abc import Sequence
-from contextlib import nullcontext
+from contextlib import nullcontext, suppress
 
-from ..errors import InputError
+from ..errors import InputError, require
 from ..files.output import check_outputs
 from ..files.recordings.capture import Capture, Pipe, tracks_of
 from ..files.recordings.opening import open_capture
@@ -13,6 +13,7 @@ from ..files.text import StrPath
 from ..metrics.bound import warn_of_shortage
 from ..plugins import Choice
 from ..profile import Profile
+from ..schemes import SchemeChoice, is_built_in, missing_scheme, scheme_name, with_scheme
 from .collect import Reception, collecting
 from .format_detection import align_antennas
 from .interrupt import stop_requests
@@ -36,12 +37,32 @@ def warn_of_no_channel(capture: Capture) -> None:
         )
 
 
+def profile_for(capture: Capture, profile: Profile | None, scheme: SchemeChoice) -> Profile | None:
+    """Return the profile with which to decode a recording: the given one, or else its own.
+
+    If the recording was made with a user's scheme, that scheme must be given.
+    """
+    recorded = capture.profile if profile is None else None
+    with suppress(InputError):  # A given profile may replace one that cannot be read.
+        recorded = capture.profile
+    if (chosen := profile or recorded) is None:
+        return None
+    chosen = with_scheme(chosen, scheme)
+    if recorded is not None and not is_built_in(recorded):
+        require(
+            chosen.custom_scheme and chosen.scheme == recorded.scheme,
+            f"{capture.name}: {missing_scheme(scheme_name(recorded))}",
+        )
+    return chosen
+
+
 def replay(
     capture: CaptureLike,
     profile: Profile | None = None,
     *,
     out: StrPath | None = None,
     reports: StrPath | None = None,
+    scheme: SchemeChoice = None,
     combiner: Choice = None,
     keep_cells: bool = False,
     progress: Progress | None = None,
@@ -49,10 +70,11 @@ def replay(
     """Decode a recording, under its own profile if none is given.
 
     With `out`, the rows go to that file as they come and memory stays bounded. A run without
-    rows leaves `out` as it was. `reports` gets one JSON line per burst.
+    rows leaves `out` as it was. `reports` gets one JSON line per burst. `scheme` is the name
+    of a built-in scheme or an instance of `Scheme`, in place of the profile's scheme.
     """
     capture = as_capture(capture)
-    profile = profile or capture.profile
+    profile = profile_for(capture, profile, scheme)
     if profile is None:
         raise InputError(f"{capture.name}: carries no profile; give one with --profile")
     check_outputs([out, reports], capture.paths)

@@ -3,7 +3,7 @@
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -15,9 +15,8 @@ from ..errors import require
 from ..files.output import check_outputs
 from ..files.recordings.recording import Recording, new_recording, recording_paths
 from ..files.text import StrPath
-from ..frame.codec import codec_of
 from ..metrics.bound import channel_bound, warn_of_shortage
-from ..metrics.score import burst_nmse
+from ..metrics.score import RunScore
 from ..metrics.synthetic import DEMO_PROFILE, draw_readings
 from ..plugins import Choice, with_precoder
 from ..profile import Profile
@@ -25,9 +24,10 @@ from ..radio.loopback import Loopback
 from ..receiver.stream import Receiver, tell_truth
 from ..receiver.windows import BATCH_SAMPLES
 from ..results import Burst, Results, with_columns
-from ..schemes import layout_of
+from ..schemes import SchemeChoice, has_combiner, inputs_of, layout_of, with_scheme
+from ..schemes.inputs import OtherInputs
 from ..settings import require_within
-from ..transmitter.device import Transmitter
+from ..transmitter.device import Transmitter, placed_burst
 from .feedback import Feedback, Precoding
 from .truth import TrueChannel
 
@@ -46,20 +46,35 @@ class Simulation:
     #: The exact functions for every row that was sent; index them with `results.index`.
     true_f: Real
     true_g: Real
-    #: `[burst, stream]`, measured and ideal, not in dB.
+    #: `[burst, stream]`, the measured NMSE and its bound, not in dB. Only the linear schemes have
+    #: a bound, and their NMSE is taken before ψ. Whatever is not known is NaN.
     nmse: Real
     bound: Real
     #: Bursts without data that were sent to learn the channel for precoding.
     soundings: int
+    #: `{column: [burst]}`, the NMSE of each column that the scheme's `expected` method gives.
+    output_nmse: dict[str, Real] = field(default_factory=dict)
+    #: `{column: [burst]}`, the fraction of wrong rows in each column that holds whole numbers.
+    error_rate: dict[str, Real] = field(default_factory=dict)
 
     def summary(self) -> dict[str, Any]:
         """The run's figures, as `qotac simulate --json` prints them."""
         f_db, g_db = to_db(self.nmse.mean(axis=0)).tolist()
-        return {
+        levels = {
             "nmse_f_db": f_db,
             "nmse_g_db": g_db,
             "bound_db": float(to_db(self.bound.mean())),
             "gap_db": float(np.mean(to_db(self.nmse.mean(axis=1) / self.bound.mean(axis=1)))),
+        }
+        scores = {
+            "output_nmse_db": {
+                name: float(to_db(x.mean())) for name, x in self.output_nmse.items()
+            },
+            "error_rate": {name: float(x.mean()) for name, x in self.error_rate.items()},
+        }
+        return {
+            **{name: None if np.isnan(level) else level for name, level in levels.items()},
+            **{name: columns for name, columns in scores.items() if columns},
             "bursts_sent": len(self.nmse),
             "bursts_received": sum(len(burst.results) > 0 for burst in self.bursts),
             "bursts_flagged": sum(bool(burst.flags) for burst in self.bursts),
@@ -78,16 +93,16 @@ class Devices:
     def __init__(self, profile: Profile, channel: Channel, seed: int) -> None:
         require_within("seed", seed, 0, 2**64)
         self.air = Loopback(profile, channel, seed)
-        self._transmitters = [Transmitter(profile, k) for k in range(profile.devices)]
+        self._transmitters = [Transmitter(profile, k, seed=seed) for k in range(profile.devices)]
         self._margin = layout_of(profile).segment
 
     def send(self, readings: Real, number: int, precoding: Precoding | None = None) -> Block:
-        """One burst of readings `[device, stream, row]` from every device at once."""
+        """One burst of readings `[device, column, row]` from every device at once."""
         for k, (transmitter, sink) in enumerate(
             zip(self._transmitters, self.air.sinks, strict=True)
         ):
             weight = 1 if precoding is None else precoding.weights[k]
-            burst = transmitter.burst(*readings[k], number=number, weight=weight)
+            burst = placed_burst(transmitter, readings[k], number, weight).samples
             if precoding is not None:
                 burst = advance(burst, precoding.advances[k], self._margin)
             sink.write(burst)
@@ -106,7 +121,11 @@ def warm_up(profile: Profile) -> None:
         channel = Channel(antennas=3, dc_db=0, tone_db=0, doppler_hz=doppler_hz)
         devices = Devices(link, channel, seed=0)
         receiver = Receiver(link)
-        receiver.feed(devices.send(draw_readings(link, 0, 0), 0).samples)
+        if has_combiner(link):
+            readings = draw_readings(link, 0, 0)
+        else:  # A user's scheme must not get readings and antennas that the user did not choose.
+            readings = np.zeros((link.devices, len(inputs_of(link).columns), 0))
+        receiver.feed(devices.send(readings, 0).samples)
         receiver.finish()
 
 
@@ -196,7 +215,9 @@ def simulate(
     seed: int = 0,
     f: ArrayLike | None = None,
     g: ArrayLike | None = None,
+    inputs: OtherInputs = None,
     time: ArrayLike | None = None,
+    scheme: SchemeChoice = None,
     combiner: Choice = None,
     precoder: Choice = None,
     true_channel: bool = False,
@@ -204,16 +225,39 @@ def simulate(
     record: StrPath | None = None,
     progress: Callable[[int, int], None] | None = None,
 ) -> Simulation:
-    """Send readings `f` and `g`, each `[device, row]`, or else `bursts` bursts of made-up ones.
+    """Run the whole chain: the transmitters, a simulated channel and the receiver.
 
-    The rows of given readings also have `true_f`, `true_g` and any `time`, `[row]`. `record`
-    saves the antennas' samples as SigMF. `progress(done, total)` is called as the bursts go out.
-    `true_channel` hands the receiver the simulator's channel for combining.
+    Parameters:
+        profile: The settings of the link.
+        channel: The simulated channel. The default is `Channel()`.
+        bursts: How many bursts of random readings to send, if no readings are given.
+        seed: The same seed gives the same readings, channels and noise.
+        f, g: The readings, each `[device, row]`. The rows then also get `true_f` and `true_g`.
+        inputs: The readings of any other columns that the scheme takes, as
+            `{column: [device, row]}`.
+        time: The time of each row of the given readings, which is copied to the results.
+        scheme: The name of a built-in scheme or an instance of `Scheme`, in place of the
+            profile's scheme.
+        combiner, precoder: A built-in name or a function, in place of the default.
+        true_channel: Give the receiver the simulator's true channel in place of its estimate.
+        keep_cells: Keep y and H of each resource element in `Burst.cells`.
+        record: The name of a SigMF recording in which to save the received samples.
+        progress: A function that is called as `progress(done, total)` after each burst.
+
+    Returns:
+        A `Simulation`, with the received rows, the true functions and the errors.
+
+    Example:
+        >>> from qotac_phy import Channel, Profile, Stream, simulate
+        >>> profile = Profile(devices=2, f=Stream("mean", (0, 50)))
+        >>> run = simulate(profile, Channel(snr_db=40), f=[[10], [30]])
+        >>> round(run.results.f[0])
+        20
     """
-    profile, channel = with_precoder(profile, precoder), channel or Channel()
-    require(f is not None or g is None, "g is given without f")
-    codec, step = codec_of(profile), profile.rows_per_burst
-    given = None if f is None else codec.all_readings(f, g)
+    profile = with_precoder(with_scheme(profile, scheme), precoder)
+    channel, step = channel or Channel(), profile.rows_per_burst
+    random = f is None and g is None and not inputs
+    given = None if random else inputs_of(profile).check_all(f, g, inputs)
     count = bursts if given is None else -(-given.shape[-1] // step)
     labels = None if time is None else np.asarray(time)
     fitting = labels is None or (given is not None and labels.shape == given.shape[-1:])
@@ -221,19 +265,16 @@ def simulate(
     require_within("bursts", count, 1, MAX_PAIRS // max(step, 200))
     receiver = Receiver(profile, combiner=combiner, keep_cells=keep_cells)
     run = _Run(receiver, channel, seed, precoder, true_channel)
-    active = np.delete(np.arange(profile.devices), list(channel.silent_devices))
-    require(len(active), "every device is silent")
+    active = ~np.isin(np.arange(profile.devices), channel.silent_devices)
+    require(active.any(), "every device is silent")
     warn_of_shortage(profile, channel.antennas)
+    truth = RunScore(profile, active)
 
-    sums: list[Real] = []
-    truths: list[tuple[Real, Real]] = []
-
-    def in_turn() -> Iterator[Real]:
+    def readings_of_each_burst() -> Iterator[Real]:
         for number in range(count):
             rows = slice(number * step, (number + 1) * step)
             readings = draw_readings(profile, seed, number) if given is None else given[..., rows]
-            sums.append(codec.centred_sums(readings, active))
-            truths.append(codec.truth(readings, active, sums[-1]))
+            truth.add(readings)
             yield readings
             if progress:
                 progress(number + 1, count)
@@ -246,10 +287,9 @@ def simulate(
             )
             recording = new_recording(record, profile.sample_rate, profile, description)
             run.recording = stack.enter_context(recording)
-        run.send_all(in_turn())
-    delivered = {burst.number: burst for burst in run.reports if len(burst.results)}
-    nmse = [burst_nmse(profile, delivered.get(n), sent, active) for n, sent in enumerate(sums)]
-    true_f, true_g = map(np.concatenate, zip(*truths, strict=True))
+        run.send_all(readings_of_each_burst())
+    nmse, output_nmse, error_rate = truth.scores(run.reports)
+    true_f, true_g = truth.function("f"), truth.function("g")
     if given is not None:
         run.reports = [
             with_columns(b, time=labels, true_f=true_f, true_g=true_g) for b in run.reports
@@ -259,7 +299,9 @@ def simulate(
         results=Results.join(burst.results for burst in run.reports),
         true_f=true_f,
         true_g=true_g,
-        nmse=np.array(nmse),
+        nmse=nmse,
         bound=np.array(run.bounds),
         soundings=run.soundings,
+        output_nmse=output_nmse,
+        error_rate=error_rate,
     )

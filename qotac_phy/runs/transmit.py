@@ -11,12 +11,12 @@ from ..errors import RadioError, require
 from ..files.output import check_outputs
 from ..files.recordings.recording import NO_CHANNEL, new_recording, recording_paths
 from ..files.text import StrPath
-from ..frame.codec import codec_of
 from ..profile import Profile
 from ..radio.base import NO_PULSE, RadioSettings, Sink
 from ..radio.connect import is_radio, open_sink
-from ..schemes import layout_of
-from ..transmitter.device import Transmitter, with_pause
+from ..schemes import SchemeChoice, inputs_of, layout_of
+from ..schemes.inputs import OtherInputs
+from ..transmitter.device import Transmitter, placed_burst, with_pause
 
 log = logging.getLogger(__name__)
 
@@ -30,7 +30,7 @@ def _batches(transmitter: Transmitter, readings: Iterable[Real]) -> Iterator[Ite
 
     def bursts(batch: Real, first: int) -> Iterator[Complex]:
         for number, row in enumerate(range(0, batch.shape[1], step), start=first):
-            yield transmitter.burst(*batch[:, row : row + step], number=number)
+            yield placed_burst(transmitter, batch[:, row : row + step], number).samples
 
     for batch in readings:
         yield bursts(batch, first)
@@ -110,7 +110,7 @@ def transmit_batches(
     to: StrPath | RadioSettings,
     at_s: float | None,
 ) -> int:
-    """`transmit`, for arrays `[stream, row]` that may still be on their way."""
+    """`transmit`, for checked arrays `[column, row]` that may still be on their way."""
     if isinstance(to, str) and is_radio(to):
         to = RadioSettings(radio=to)
     if isinstance(to, RadioSettings):
@@ -127,16 +127,27 @@ def transmit_batches(
 def transmit(
     profile: Profile,
     device: int,
-    f: ArrayLike,
+    f: ArrayLike | None = None,
     g: ArrayLike | None = None,
     *,
     to: StrPath | RadioSettings,
     at_s: float | None = None,
+    inputs: OtherInputs = None,
+    scheme: SchemeChoice = None,
 ) -> int:
-    """Send readings to `NAME.sigmf-meta` or a radio, and return the number of bursts.
+    """Send one device's readings to a recording or a radio, and return the number of bursts.
 
-    `at_s` is the radio's hardware time for the first burst.
+    Parameters:
+        profile: The settings of the link.
+        device: The number of the device, counted from 0.
+        f, g: The readings, each `[row]`.
+        to: `NAME.sigmf-meta`, the name of a radio, or its `RadioSettings`.
+        at_s: The radio's hardware time for the first burst, in seconds.
+        inputs: The readings of any other columns that the scheme takes, as `{column: [row]}`.
+        scheme: The name of a built-in scheme or an instance of `Scheme`, in place of the
+            profile's scheme.
     """
-    transmitter, readings = Transmitter(profile, device), codec_of(profile).readings(f, g)
+    transmitter = Transmitter(profile, device, scheme=scheme)
+    readings = inputs_of(transmitter.profile).check(f, g, inputs)
     require(readings.size, "there are no readings")
     return transmit_batches(transmitter, [readings], to, at_s)

@@ -16,6 +16,7 @@ from .selection import (
     layout_of,
     missing_scheme,
     require_combiner,
+    scheme_fields,
     scheme_name,
     with_scheme,
 )
@@ -29,6 +30,7 @@ __all__ = [
     "layout_of",
     "missing_scheme",
     "require_combiner",
+    "scheme_fields",
     "scheme_name",
     "with_scheme",
 ]

@@ -30,8 +30,8 @@ class Received:
     def __init__(
         self,
         y: Complex,
-        noise_variance: Real,
-        channel_error_variance: Real,
+        noise_variance: Real | float,
+        channel_error_variance: Real | float,
         row: Integer,
         active: Boolean | None = None,
         make_channel: Callable[[], Complex] | None = None,

@@ -5,6 +5,7 @@ import re
 from dataclasses import replace
 from functools import lru_cache
 from numbers import Integral
+from typing import Any
 
 import numpy as np
 
@@ -66,22 +67,23 @@ def check_scheme_keys(profile: Profile) -> None:
 
 def with_scheme(profile: Profile, choice: SchemeChoice) -> Profile:
     """Return the profile with the chosen scheme in place of its own."""
-    if choice is None:
-        return profile
+    return profile if choice is None else replace(profile, **scheme_fields(choice))
+
+
+def scheme_fields(choice: object) -> dict[str, Any]:
+    """Return the fields of a `Profile` that select a scheme."""
     if isinstance(choice, str):
-        return replace(profile, scheme=choice)
+        return {"scheme": choice}
     if isinstance(choice, type) and issubclass(choice, Scheme):
         raise InputError(f"scheme takes an instance, so write scheme={choice.__name__}()")
-    require(
-        isinstance(choice, Scheme),
-        f"a scheme is a name or an instance of qotac_phy.Scheme, not {choice!r:.40}",
-    )
+    if not isinstance(choice, Scheme):
+        raise InputError(f"a scheme is a name or an instance of Scheme, not {choice!r:.40}")
     require(
         isinstance(choice.name, str) and _SCHEME_NAME.fullmatch(choice.name),
         f"the scheme {type(choice).__name__} needs a name of up to 60 letters, digits, spaces or "
         f'"_.+=(),-", such as name = "{type(choice).__name__.lower()}"',
     )
-    return replace(profile, scheme=CUSTOM + choice.name, custom_scheme=CustomScheme(choice))
+    return {"scheme": CUSTOM + choice.name, "custom_scheme": CustomScheme(choice)}
 
 
 def is_built_in(profile: Profile) -> bool:
