@@ -97,3 +97,20 @@ def test_both_radios_phase_noise_adds_up():
 def test_the_amplifier_follows_rapps_curve():
     level = rms(through(4.5 * TONE, backoff_db=3)[0, 1000:19000])
     assert level == pytest.approx(0.9 / (1 + 0.9**4 / 10**0.6) ** 0.25, rel=1e-3)
+
+
+def sionna_output(antennas, gain=1.0):
+    """(a, tau) for two devices, in the axes of Sionna's channel models."""
+    a = gain * gaussian(np.random.default_rng(0), 3, 1, antennas, 2, 1, 2, 1) / np.sqrt(2)
+    return a, np.broadcast_to([0, 2e-7], (3, 1, 2, 2))
+
+
+def test_the_number_of_antennas_comes_from_the_given_channels():
+    channel = Channel(paths=sionna_output(4))
+    (burst,) = simulate(profile(), channel, bursts=1).bursts
+    assert burst.measurement.channel.shape[:2] == (4, 2)
+    assert Channel(matrices=np.ones((3, 2))).antennas == 3
+    assert Channel(paths=sionna_output(4), antennas=2).antennas == 2
+    assert Channel(paths=sionna_output(16)).antennas == Channel().antennas == 8
+    with pytest.raises(InputError, match="4 antennas and 2 devices, not 8"):
+        simulate(profile(), Channel(paths=sionna_output(4), antennas=8), bursts=1)
