@@ -1,4 +1,4 @@
-"""One page on a recording: spectrum, timeline, each device's channel and errors, and results."""
+"""Plot a recording on one page: its spectrum, its bursts, each device's channel, and results."""
 
 from pathlib import Path
 
@@ -8,6 +8,7 @@ from matplotlib.figure import Figure
 from ..dsp import power, to_db
 from ..files.text import StrPath
 from ..profile import Profile
+from ..runs.collect import faults_of
 from ..runs.inspect import Inspection, survey_of
 from ..schemes import layout_of
 from .figures import colour, label, save
@@ -30,7 +31,7 @@ def _timeline(axes: Axes, found: Inspection, rate: float) -> None:
         times = [
             1e3 * burst.position / rate
             for burst in found.bursts
-            if level == (0 if burst.withheld else 1 if burst.flags else 2)
+            if level == (0 if burst.withheld else 1 if faults_of(burst) else 2)
         ]
         axes.vlines(times, level - 0.3, level + 0.3, color=colour((1, 4, 2)[level]), gid=name)
     axes.set_yticks(range(3), kinds)
@@ -42,12 +43,16 @@ def _devices(panels: list[Axes], found: Inspection, profile: Profile) -> None:
     measured = [(burst, burst.measurement) for burst in found.bursts if burst.measurement]
     times = [1e3 * burst.position / profile.sample_rate for burst, _ in measured]
     layout = layout_of(profile)
-    first = next((seen.channel for _, seen in measured if seen.channel.shape[-1] > 1), None)
-    for k in range(profile.devices if first is not None else 0):
-        assert first is not None
-        gain_db = to_db(power(first[:, k]).mean(axis=0))
-        if measured[0][1].heard[k]:
-            khz = layout.subcarriers * profile.sample_rate / layout.fft_size / 1e3
+    khz = layout.subcarriers * profile.sample_rate / layout.fft_size / 1e3
+    # Prefer bursts with data: a sounding burst may come from one device, before it is synchronised.
+    detailed = [
+        seen
+        for _, seen in sorted(measured, key=lambda pair: not len(pair[0].results))
+        if seen.channel.shape[-1] > 1
+    ]
+    for k in range(profile.devices if detailed else 0):
+        if first := next((seen for seen in detailed if seen.heard[k]), None):
+            gain_db = to_db(power(first.channel[:, k]).mean(axis=0))
             panels[0].plot(khz, gain_db, color=colour(k), label=f"device {k}")
         for axes, name in zip(panels[1:], ("snr_db", "delay_samples", "offset_hz"), strict=True):
             axes.plot(
@@ -58,9 +63,12 @@ def _devices(panels: list[Axes], found: Inspection, profile: Profile) -> None:
                 linewidth=0.5,
             )
     label(
-        panels[0], "frequency (kHz)", "gain (dB)", "Channel in the first burst, over all antennas"
+        panels[0],
+        "frequency (kHz)",
+        "gain (dB)",
+        "Each device's first channel, mean over the antennas",
     )
-    for axes, name in zip(panels[1:], ("SNR (dB)", "delay (samples)", "offset (Hz)"), strict=True):
+    for axes, name in zip(panels[1:], ("SNR (dB)", "delay (samples)", "CFO (Hz)"), strict=True):
         label(axes, "time (ms)", name, f"Each device's {name.split()[0]}")
 
 
@@ -68,18 +76,18 @@ def _results(panels: list[Axes], found: Inspection, profile: Profile) -> None:
     rows = next((burst.results for burst in found.bursts if len(burst.results.f)), None)
     for axes, name, stream in zip(panels, "fg", profile.streams, strict=False):
         if rows is not None:
-            value, std = (
+            value, low, high = (
                 getattr(rows, key).reshape(len(rows), -1)[:_ROWS_SHOWN, 0]
-                for key in (name, f"{name}_std")
+                for key in (name, f"{name}_low", f"{name}_high")
             )
-            axes.errorbar(
-                rows.index[:_ROWS_SHOWN], value, std, fmt=".", color=colour(0), linewidth=0.8
-            )
+            index = rows.index[:_ROWS_SHOWN]
+            axes.vlines(index, low, high, color=colour(0), linewidth=0.8)
+            axes.plot(index, value, ".", color=colour(0))
         label(
             axes,
             "row",
             name + "_0" * bool(stream.bins),
-            f"{stream.name}: the first rows, ± one standard error",
+            f"{stream.name}: the first rows and their intervals",
         )
 
 

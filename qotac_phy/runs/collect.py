@@ -1,4 +1,4 @@
-"""Gather a run's bursts: count them, warn of their flags, and write or keep their rows."""
+"""Count the bursts of a run, warn about their flags, and write their rows and reports."""
 
 import json
 import logging
@@ -12,7 +12,7 @@ from ..errors import RadioError
 from ..files.output import replacing, unused_name, writing
 from ..files.results import STDOUT, ResultsWriter, results_format
 from ..files.text import StrPath
-from ..results import Burst, Results
+from ..results import Burst, Flag, Results
 from .deduplication import DUPLICATE
 
 log = logging.getLogger(__name__)
@@ -20,14 +20,37 @@ log = logging.getLogger(__name__)
 _WARNINGS_PER_FLAG = 3
 
 
+def is_sounding(burst: Burst) -> bool:
+    """Return True for a burst that was sent without data, only to measure the channel."""
+    return not burst.withheld and not len(burst.results)
+
+
+def faults_of(burst: Burst) -> tuple[Flag, ...]:
+    """Return the flags that point to a fault.
+
+    A bench sounds its devices one at a time, so a silent device is no fault in a sounding burst.
+    """
+    if is_sounding(burst):
+        return tuple(flag for flag in burst.flags if flag.code != "silent")
+    return burst.flags
+
+
 @dataclass(eq=False, kw_only=True)
 class Reception:
-    """What a run received. A run that writes its rows to a file keeps only the counts."""
+    """What a run has received. If the run writes its rows to a file, only the counts are kept.
 
+    Example:
+        >>> import qotac_phy
+        >>> qotac_phy.replay("captures/two-devices/simulated").describe()
+        '2500 rows from 3 bursts'
+    """
+
+    #: The report of each burst, with its rows.
     bursts: list[Burst] = field(default_factory=list)
+    #: The number of bursts that gave rows, and of bursts that the receiver refused.
     bursts_received: int = 0
     bursts_withheld: int = 0
-    #: Numbers that were skipped between delivered bursts.
+    #: How many burst numbers were skipped between the received bursts.
     bursts_missing: int = 0
     rows: int = 0
     lost_samples: int = 0
@@ -35,13 +58,14 @@ class Reception:
     flags: Counter[str] = field(default_factory=Counter)
     messages: dict[str, str] = field(default_factory=dict)
     _last_number: int | None = None
-    #: Delivered bursts that are better than a guess.
+    #: The number of received bursts without the flag `weak`, and without any flag.
     _usable: int = 0
     _unflagged: int = 0
 
     def count(self, burst: Burst) -> None:
         """Add a burst to the counts."""
-        codes = {flag.code for flag in burst.flags}
+        flags = faults_of(burst)
+        codes = {flag.code for flag in flags}
         self.bursts_withheld += burst.withheld and DUPLICATE not in codes
         if burst.number is not None and len(burst.results):
             self.bursts_received += 1
@@ -51,16 +75,17 @@ class Reception:
             if self._last_number is not None:
                 self.bursts_missing += max(burst.number - self._last_number - 1, 0)
             self._last_number = burst.number
-        for flag in burst.flags:
+        for flag in flags:
             self.flags[flag.code] += 1
             self.messages.setdefault(flag.code, flag.message)
 
     @property
     def results(self) -> Results:
+        """The rows of all bursts that were kept."""
         return Results.join(burst.results for burst in self.bursts)
 
     def describe(self) -> str:
-        """One line on the outcome, or on why there is none."""
+        """Return one line that sums up the run, or that says why it gave no rows."""
         if self.rows:
             counts = {"withheld": self.bursts_withheld, "missing": self.bursts_missing}
             notes = [f"{count} {what}" for what, count in counts.items() if count]
@@ -75,6 +100,11 @@ class Reception:
         return f"none of {self.bursts_withheld} bursts was usable: {reason}"
 
 
+def has_usable_rows(reception: Reception) -> bool:
+    """Return True if at least one burst gave rows that are not flagged `weak`."""
+    return reception._usable > 0
+
+
 def mostly_bad(reception: Reception) -> bool:
     """Return True if most bursts were flagged, withheld or missed, or if there were none."""
     count = reception.bursts_received + max(reception.bursts_withheld, reception.bursts_missing)
@@ -82,7 +112,7 @@ def mostly_bad(reception: Reception) -> bool:
 
 
 class Collector:
-    """Takes each batch of bursts as it is decoded."""
+    """Takes bursts as they are decoded, counts them, and stores them or writes them to files."""
 
     def __init__(self, writer: ResultsWriter | None, reports: Path | None) -> None:
         self.reception = Reception()
@@ -95,7 +125,7 @@ class Collector:
             if self._writer is None:
                 self.reception.bursts.append(burst)
             else:
-                # A reader that has left costs the reports nothing.
+                # If the reader of a pipe has closed it, go on for the sake of the reports.
                 with suppress(*[BrokenPipeError] * (self._reports is not None)):
                     self._writer.write(burst.results)
         if self._reports is not None and bursts:
@@ -103,8 +133,9 @@ class Collector:
                 stream.writelines(json.dumps(burst.summary()) + "\n" for burst in bursts)
 
     def _warn(self, burst: Burst) -> None:
+        """Log each kind of flag when it first appears, and a few more times if its text differs."""
         tally = self.reception
-        for flag in burst.flags:
+        for flag in faults_of(burst):
             new = tally.messages[flag.code] != flag.message
             if tally.flags[flag.code] <= (_WARNINGS_PER_FLAG if new else 1):
                 name = f"at sample {burst.position:.0f}" if burst.number is None else burst.number
@@ -114,7 +145,11 @@ class Collector:
 
 @contextmanager
 def _live_name(out: Path) -> Iterator[Path]:
-    """Rows go straight to `out` if it is new. An earlier result gives way only to a clean end."""
+    """Yield the file to which a live run writes its rows.
+
+    This is `out` itself if it does not exist yet. Otherwise it is a new file beside it, which
+    replaces `out` only if the run ends without an error.
+    """
     if not out.is_file():
         yield out
         return
@@ -133,7 +168,7 @@ def _live_name(out: Path) -> Iterator[Path]:
 def collecting(
     out: StrPath | None, reports: StrPath | None, live: bool = False
 ) -> Iterator[Collector]:
-    """A collector whose rows go to `out`, and whose burst reports go to `reports` as JSON lines."""
+    """Yield a collector that writes rows to `out`, and burst reports to `reports` as JSON lines."""
     with ExitStack() as stack:
 
         def name(path: StrPath) -> Path:
