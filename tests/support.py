@@ -86,3 +86,25 @@ def codes(bursts):
 def assert_honest(rows, truth):
     """No row of f is further from the truth than its error bar allows."""
     assert np.all(np.abs(rows.f - truth[rows.index]) < 6 * rows.f_std)
+
+
+def assert_calibrated(rows, f, g):
+    """Check the error bars and intervals of a `mean` of f and a `geometric_mean` of g.
+
+    f and g are the readings [device, row] of the devices in the rows, spread over their range.
+    """
+    assert len(rows), "there are no rows"
+    trusted = rows.flagged == 0
+    for name, truth in (("f", f.mean(axis=0)), ("g", np.exp(np.log(g).mean(axis=0)))):
+        value, std, low, high = (getattr(rows, name + end) for end in ("", "_std", "_low", "_high"))
+        true = truth[rows.index]
+        errors = (value - true) / std
+        assert np.all((low <= value) & (value <= high)), f"{name} is outside its own interval"
+        assert np.all(((low <= true) & (true <= high))[trusted]), f"the true {name} is outside"
+        assert rms(errors) < 1.4, f"the error bars of {name} are too small"
+        if trusted.any():
+            assert rms(errors[trusted]) > 0.5, f"the error bars of {name} are too large"
+            half_widths = ((high - low) / 2 / std)[trusted]
+            assert np.median(half_widths) < 15, f"the intervals of {name} are too wide"
+        else:  # A flagged row may be poor, but no error bar needs to exceed half of the range.
+            assert np.median(std) < np.ptp(f if name == "f" else g) / 2, f"{name} says nothing"

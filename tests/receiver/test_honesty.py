@@ -6,7 +6,7 @@ import pytest
 from qotac_phy import Channel, Stream, simulate
 from qotac_phy.frame import training
 from tests.support import (
-    assert_honest,
+    assert_calibrated,
     codes,
     db,
     decode,
@@ -34,7 +34,7 @@ def assert_middle_burst_is_not_trusted(samples, *reasons):
     assert not rows.flagged[rows.burst == 0].any()
     assert (rows.burst == 0).sum() == 960
     assert codes(bursts) & set(reasons)
-    assert_honest(rows, F.mean(0))
+    assert_calibrated(rows, F, G)
 
 
 def test_a_silent_device_is_named_and_left_out():
@@ -87,7 +87,7 @@ def test_damage_anywhere_in_a_burst(damage, start):
         samples[:, span] += gaussian(np.random.default_rng(start), 6, 100)
     else:
         samples[:, span] = np.nan if damage == "nan" else 0
-    assert_honest(rows_of(decode(LINK, samples)), F.mean(0))
+    assert_calibrated(rows_of(decode(LINK, samples)), F, G)
     if 900 < start < 1400 or 1600 < start < 2500:  # where the data are
         assert_middle_burst_is_not_trusted(
             samples, "cut", "collided", "checks", "header", "out_of_step"
@@ -108,7 +108,7 @@ def test_two_bursts_that_collide(lag):
     samples[:, PERIOD + lag : 2 * PERIOD + lag] += other
     rows = rows_of(decode(LINK, samples))
     assert rows.flagged[rows.burst > 0].all()
-    assert_honest(rows_of(b for b in decode(LINK, samples) if b.number != 50), F.mean(0))
+    assert_calibrated(rows_of(b for b in decode(LINK, samples) if b.number != 50), F, G)
 
 
 @pytest.mark.parametrize("gain", [1, 0.1])
@@ -139,7 +139,7 @@ def test_a_device_far_out_of_step(late):
     for burst in decode(LINK, over_air(sent, H)):
         assert burst.flags
         if not burst.withheld:
-            assert_honest(burst.results, F[burst.measurement.heard].mean(0))
+            assert_calibrated(burst.results, F[burst.measurement.heard], G[burst.measurement.heard])
 
 
 @pytest.mark.parametrize(

@@ -6,7 +6,7 @@ import pytest
 from qotac_phy import Channel, Stream, simulate
 from tests.support import (
     H2,
-    assert_honest,
+    assert_calibrated,
     codes,
     db,
     decode,
@@ -28,7 +28,7 @@ TIME_S = np.arange(SENT.shape[1]) / 2e6
 def error_db(bursts):
     rows = rows_of(bursts)
     assert len(rows) == F.shape[1]
-    assert_honest(rows, F.mean(axis=0))
+    assert_calibrated(rows, F, G)
     return db(rms(rows.f - F.mean(axis=0)) ** 2)
 
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from qotac_phy import inspect, replay
-from tests.support import assert_honest, over_air, profile, readings, waveforms
+from tests.support import assert_calibrated, over_air, profile, readings, waveforms
 
 LINK = profile(values_per_burst=100)
 F, G = readings(LINK, 800)
@@ -46,7 +46,7 @@ def test_the_better_copy_is_kept_in_its_place(replayed, bursts, caplog):
     assert rows.index.tolist() == list(range(400))
     assert set(rows.devices) == {2}
     assert rows.f_std.max() < 1
-    assert_honest(rows, F.mean(0))
+    assert_calibrated(rows, F, G)
     assert (reception.bursts_received, reception.bursts_withheld) == (4, 0)
     assert reception.flags["duplicate"] == len(bursts) - 4
     assert "is dropped" in caplog.text
