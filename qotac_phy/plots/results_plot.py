@@ -1,4 +1,4 @@
-"""A simulation's results beside the truth."""
+"""Plot a simulation's results and their intervals, together with the true values."""
 
 from typing import Any
 
@@ -18,6 +18,7 @@ _MANY = 2000
 
 
 def _abscissa(axes: Axes, rows: Results) -> tuple[Any, str]:
+    """Return the values and the label of the x axis: the rows' times if known, or their indices."""
     if rows.time is None or rows.time.dtype.kind != "U":
         return (rows.index, "row") if rows.time is None else (rows.time, "time")
     dated, zoned = "T" in rows.time[0], rows.time[0].endswith("Z")
@@ -29,11 +30,12 @@ def _abscissa(axes: Axes, rows: Results) -> tuple[Any, str]:
     return np.array(stamps, "M8[us]"), "time" + " (UTC)" * zoned
 
 
-def _curve(axes: Axes, x: Any, rows: Results, value: Real, std: Real, truth: Real) -> None:
+def _curve(axes: Axes, x: Any, rows: Results, stream: str, truth: Real) -> None:
+    value, *band = (getattr(rows, stream + end) for end in ("", "_low", "_high"))
     many, flagged = len(x) > _MANY, rows.flagged > 0
-    band = value - 2 * std, value + 2 * std
-    axes.fill_between(x, *band, color=colour(0), alpha=0.2, lw=0, rasterized=many)
-    axes.plot([], [], color=colour(0), alpha=0.2, lw=7, label="± 2 standard errors")
+    if np.isfinite(band).any():
+        axes.fill_between(x, band[0], band[1], color=colour(0), alpha=0.2, lw=0, rasterized=many)
+        axes.plot([], [], color=colour(0), alpha=0.2, lw=7, label="interval")
     axes.plot(
         x, value, ".", color=colour(0), ms=1 if many else 3.5, label="over the air", rasterized=many
     )
@@ -44,7 +46,11 @@ def _curve(axes: Axes, x: Any, rows: Results, value: Real, std: Real, truth: Rea
         )
 
 
-def _histogram(axes: Axes, value: Real, truth: Real) -> None:
+def _histogram(axes: Axes, rows: Results, stream: str, truth: Real) -> None:
+    value, low, high = (getattr(rows, stream + end) for end in ("", "_low", "_high"))
+    bins = np.arange(value.shape[1])
+    axes.vlines(bins, low.mean(axis=0), high.mean(axis=0), color=colour(0), alpha=0.2, lw=7)
+    axes.plot([], [], color=colour(0), alpha=0.2, lw=7, label="interval")
     axes.plot(value.mean(axis=0), "o", color=colour(0), label="over the air")
     axes.plot(truth.mean(axis=0), drawstyle="steps-mid", color="k", lw=1, label="true")
 
@@ -52,22 +58,21 @@ def _histogram(axes: Axes, value: Real, truth: Real) -> None:
 def plot_results(
     run: Simulation, functions: list[str], columns: list[str], title: str, path: StrPath
 ) -> None:
-    """A panel for each function. `columns` are the readings' own names, if they have any."""
+    """Draw one panel for each function. `columns` are the names of the readings, if any."""
     rows = run.results
     figure = Figure(figsize=(8, 0.9 + 2.4 * len(functions)), layout="constrained")
     figure.suptitle(title, fontsize=10)
     panels = figure.subplots(len(functions), squeeze=False)[:, 0]
     for i, (axes, stream, function) in enumerate(zip(panels, "fg", functions, strict=False)):
-        value, std = getattr(rows, stream), getattr(rows, f"{stream}_std")
         truth = getattr(run, f"true_{stream}")[rows.index]
         column = columns[min(i, len(columns) - 1)] if columns else stream
         name = f"{function.replace('_', ' ')} of {column}"
-        if value.ndim > 1:
-            _histogram(axes, value, truth)
+        if truth.ndim > 1:
+            _histogram(axes, rows, stream, truth)
             label(axes, "bin", f"{name},\nmean count", legend=False)
         else:
             x, x_name = _abscissa(axes, rows)
-            _curve(axes, x, rows, value, std, truth)
+            _curve(axes, x, rows, stream, truth)
             label(axes, x_name, name, legend=False)
         axes.yaxis.label.set_parse_math(False)
     legend_below(figure, max(panels, key=lambda axes: len(axes.lines)), columns=4)
