@@ -27,7 +27,10 @@ _SHORTEST_RUN = 64
 
 @dataclass(frozen=True)
 class Block:
-    """Samples `[antenna, time]` and the stream position of the first. A jump is lost samples."""
+    """Consecutive samples `[antenna, time]`, and the position of the first one in the stream.
+
+    If a block does not start at the end of the previous one, the samples between them were lost.
+    """
 
     samples: Complex
     position: int
@@ -38,27 +41,27 @@ class Block:
 
 
 def to_db(ratio: Any) -> Any:
-    """A power ratio in dB. Zero gives -300."""
+    """Convert a power ratio to dB. A ratio of zero gives −300 dB."""
     return 10 * np.log10(np.maximum(ratio, 1e-30))
 
 
 def from_db(level_db: Any) -> Any:
-    """The power ratio of a level in dB."""
+    """Convert a level in dB to a power ratio."""
     return 10 ** (np.asarray(level_db) / 10)
 
 
 def power(x: Numbers) -> Real:
-    """|x|², element by element."""
+    """Return |x|², element by element."""
     return np.square(np.abs(x))
 
 
 def energy(x: Numbers) -> Real:
-    """Σ |x|² over the last axis."""
+    """Return Σ |x|² over the last axis."""
     return np.vecdot(x, x).real
 
 
 def phasor(cycles: Any) -> Complex:
-    """exp(2πj · cycles) in single precision, accurate for any number of whole cycles."""
+    """Return exp(2πj · cycles) in single precision, accurately even after many whole cycles."""
     angle = np.asarray(cycles - np.rint(cycles), np.float32) * np.float32(2 * np.pi)
     result = np.empty(angle.shape, np.complex64)
     np.cos(angle, out=result.real)
@@ -67,25 +70,29 @@ def phasor(cycles: Any) -> Complex:
 
 
 def tone(cycles_per_sample: float, first: float, count: int) -> Complex:
-    """exp(2πj f t) for t = `first`, `first` + 1, …, from two short tables."""
+    """Return exp(2πj f t) at the `count` times t = `first`, `first` + 1, …
+
+    It is computed as the outer product of two short tables, which avoids most exponentials.
+    """
     step = 2j * np.pi * cycles_per_sample
     coarse = np.exp(step * (first + np.arange(0, count, 64))).astype(np.complex64)
     return (coarse[:, None] * np.exp(step * np.arange(64)).astype(np.complex64)).ravel()[:count]
 
 
 def cycles(x: Any) -> Real:
-    """The angle of x, in cycles from -1/2 to 1/2."""
+    """Return the angle of x in cycles, from −1/2 to 1/2."""
     return np.arctan2(x.imag, x.real) / (2 * np.pi)
 
 
 def complex_noise(rng: np.random.Generator, shape: tuple[int, ...]) -> Complex:
-    """Draws from CN(0, 1)."""
+    """Return independent samples of the complex Gaussian distribution CN(0, 1)."""
     parts = rng.standard_normal((*shape, 2), dtype=np.float32) * np.float32(np.sqrt(0.5))
     return parts.view(np.complex64)[..., 0]
 
 
 @cache
 def _sinc_table() -> Complex:
+    """Return a polyphase filter `[fractional delay, tap]`: a sinc with a Kaiser window."""
     half = INTERPOLATION_TAPS // 2
     fractions = np.arange(_INTERPOLATION_PHASES)[:, None] / _INTERPOLATION_PHASES
     distance = np.arange(1 - half, half + 1) - fractions
@@ -94,7 +101,10 @@ def _sinc_table() -> Complex:
 
 
 def interpolate(x: Complex, positions: Real) -> Complex:
-    """The band-limited signal `x[..., time]` at fractional positions; it is zero past its ends."""
+    """Interpolate the band-limited signal `x[..., time]` at fractional sample positions.
+
+    The signal is taken as zero before its first sample and after its last one.
+    """
     taps = INTERPOLATION_TAPS
     whole, phase = np.divmod(np.rint(positions * _INTERPOLATION_PHASES), _INTERPOLATION_PHASES)
     padded = np.pad(x, [(0, 0)] * (x.ndim - 1) + [(taps, taps)])
@@ -104,14 +114,21 @@ def interpolate(x: Complex, positions: Real) -> Complex:
 
 
 def advance(x: Complex, samples: float, margin: int) -> Complex:
-    """`x[time]` between two margins of silence, and early by a fractional number of samples."""
+    """Add `margin` zeros at both ends of `x[time]`, and shift it earlier by `samples`.
+
+    The shift may be a fraction of a sample. It is applied as a phase ramp in the frequency domain.
+    """
     size = 2 ** (len(x) + 2 * margin).bit_length()
     ramp = phasor((samples - margin) * np.fft.fftfreq(size))
     return np.fft.ifft(np.fft.fft(x, size) * ramp)[: len(x) + 2 * margin]
 
 
 def finite_runs(block: Block) -> list[Block]:
-    """The stretches of a block that are free of NaN and infinity, less inner scraps."""
+    """Split a block into the parts that contain no NaN and no infinity.
+
+    A part of fewer than 64 samples between two invalid samples is dropped, since it holds no
+    symbol.
+    """
     with np.errstate(all="ignore"):
         if np.all(energy(block.samples) < _LARGEST_SAMPLE**2):
             return [block]

@@ -16,7 +16,11 @@ def require(condition: object, message: str) -> None:
 
 
 class RowError(InputError):
-    """A row that cannot be used. Whoever read it from a file can name its line and its column."""
+    """A row of readings cannot be used.
+
+    It keeps the row's index and the stream's name, so that a file reader can name the line and the
+    column.
+    """
 
     def __init__(self, row: int, cause: str, stream: str = "") -> None:
         super().__init__(f"row {row}: {stream} {cause}".replace(":  ", ": "))

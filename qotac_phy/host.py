@@ -1,4 +1,4 @@
-"""What this machine offers: its cores and its allocator."""
+"""Facts about the computer that runs the program: its processor cores and its memory allocator."""
 
 import os
 
@@ -6,13 +6,14 @@ import numpy as np
 
 
 def cores() -> int:
-    """How many this process may use."""
+    """Return the number of processor cores that this process may use."""
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def keep_freed_memory() -> None:
-    """Spare each batch the page faults of its temporary arrays, a third of the receiver's time.
+    """Make the allocator keep freed memory, so that temporary arrays cause no page faults.
 
-    glibc hands freed memory back to the system until it has seen one large block freed.
+    glibc returns freed memory to the system at once, until the program has freed one large block.
+    This function allocates and frees such a block. glibc ignores a block of 32 MB or more.
     """
     np.empty(31 * 2**20, np.uint8)

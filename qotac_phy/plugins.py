@@ -1,7 +1,9 @@
-"""The door through which a combiner or a precoder enters the chain, built in or a user's own.
+"""The plug-in interface for combiners and precoders, both built-in ones and a user's own.
 
-Both are `function(H, noise_variance, c)`, with H `[..., N, K]`, the variance `[...]` and
-c `[..., K]`, for y = H s + w with unit-power symbols and white noise.
+The model is y = H s + w, with unit-power symbols s and white noise w. The wanted sum is cᵀ s. A
+combiner and a precoder are both called as `function(H, noise_variance, c)`, where H is `[..., N,
+K]`, the variance is `[...]` and c is `[..., K]`. This module calls such a function, and checks what
+it returns.
 """
 
 from collections.abc import Callable, Mapping
@@ -18,7 +20,7 @@ from .settings import require_known
 from .theory import combiners, precoders
 
 Hook = Callable[[Complex, Real, Real], Any]
-#: A built-in name or a function. None is the default.
+#: The name of a built-in algorithm, or a function. None selects the default.
 Choice = str | Hook | None
 
 COMBINERS: Mapping[str, Hook] = {
@@ -33,12 +35,12 @@ PRECODERS: Mapping[str, Callable[..., Complex]] = {
     "inversion": precoders.channel_inversion,
 }
 _ROUNDING = 1e-6
-# The gain of a device that is absent. Exact zeros would make a user's plain solve singular.
+# An absent device gets this tiny gain, because exact zeros would make a user's matrix singular.
 _ABSENT = 1e-9
 
 
 def name_of(choice: object) -> str:
-    """How tables and messages show a choice."""
+    """Return the name under which tables and messages show a combiner or a precoder."""
     if isinstance(choice, str):
         return choice
     choice = choice.func if isinstance(choice, partial) and not vars(choice) else choice
@@ -46,6 +48,7 @@ def name_of(choice: object) -> str:
 
 
 def _built_in(kind: str, choice: object, known: list[str]) -> str:
+    """Check that `choice` is the name of a built-in algorithm, and return it in lower case."""
     require(isinstance(choice, str), f"a {kind} is a name or a function, not {choice!r:.40}")
     name = str(choice).strip().lower()
     require(
@@ -57,7 +60,10 @@ def _built_in(kind: str, choice: object, known: list[str]) -> str:
 
 
 def combiner_of(choice: Choice) -> Hook | None:
-    """None for the MMSE combiner, which also uses the streams' powers and correlations."""
+    """Return the function of a combiner, or None for the default MMSE combiner.
+
+    The receiver has its own MMSE combiner, which also uses the streams' powers and correlations.
+    """
     if choice is None or callable(choice):
         return choice
     name = _built_in("combiner", choice, list(COMBINERS))
@@ -65,7 +71,10 @@ def combiner_of(choice: Choice) -> Hook | None:
 
 
 def with_precoder(profile: Profile, choice: Choice) -> Profile:
-    """The profile under which a precoder runs. A user's own borrows the frame of `joint`."""
+    """Return the profile with `precoding` set for this precoder.
+
+    A user's own precoder uses the same frame format as the built-in precoder "joint".
+    """
     if choice is None or (callable(choice) and profile.precoded):
         return profile
     name = "joint" if callable(choice) else _built_in("precoder", choice, ["none", *PRECODERS])
@@ -73,7 +82,7 @@ def with_precoder(profile: Profile, choice: Choice) -> Profile:
 
 
 def precoder_of(profile: Profile, choice: Choice = None) -> Hook:
-    """A user's function, or else the one that a precoded profile names."""
+    """Return `choice` if it is a function, and otherwise the precoder that the profile names."""
     if callable(choice):
         return choice
     if profile.precoding == "inversion":
@@ -83,7 +92,7 @@ def precoder_of(profile: Profile, choice: Choice = None) -> Hook:
 
 @dataclass(frozen=True)
 class _Call:
-    """One call of a hook, with arguments that it may overwrite, and its errors."""
+    """Calls a user's function with copies of its arguments, and explains any failure."""
 
     kind: str
     function: Hook
@@ -124,18 +133,21 @@ class _Call:
 
 
 def _to_peak(c: Real) -> tuple[Real, Real]:
-    """Equal weights become ones, as in the paper."""
+    """Return c divided by its largest magnitude, and that divisor. Equal weights become ones."""
     peak = np.abs(c).max(axis=-1, keepdims=True)
     peak = np.where(peak > 0, peak, 1)
     return c / peak, peak
 
 
 def call_combiner(combiner: Hook, H: Complex, noise_variance: Real | float, c: Real) -> Complex:
-    """For the sums `c[..., rail, K]`, the a `[..., rail, N]` whose Re(aᴴ y) estimates each."""
+    """Call a combiner for the weights `c[..., I or Q, K]` of the two sums.
+
+    Returns the complex vectors `a[..., I or Q, N]`, for which Re(aᴴ y) estimates each sum.
+    """
     shape, pair = H.shape[:-1], (*H.shape[:-2], 2 * H.shape[-2])
     call = _Call("combiner", combiner, H, f"u {shape}, or the real pair (u_f, u_g), each {pair}")
 
-    def rails(weights: Real) -> Complex:
+    def for_i_and_q(weights: Real) -> Complex:
         u = call(noise_variance, weights)
         if u.shape == shape:
             return u[..., None, :] * combiners.RAILS
@@ -146,14 +158,14 @@ def call_combiner(combiner: Hook, H: Complex, noise_variance: Real | float, c: R
         return combiners.complex_vector(np.moveaxis(u.real, 0, -2))
 
     c, peak = _to_peak(c)
-    a = rails(c[..., 0, :])
+    a = for_i_and_q(c[..., 0, :])
     if not np.allclose(c[..., 0, :], c[..., 1, :], rtol=_ROUNDING, atol=0):
-        a[..., 1, :] = rails(c[..., 1, :])[..., 1, :]
+        a[..., 1, :] = for_i_and_q(c[..., 1, :])[..., 1, :]
     return a * peak
 
 
 def call_precoder(precoder: Hook, H: Complex, noise_variance: float, c: Real) -> Complex:
-    """The weights `[..., K]`."""
+    """Call a precoder, check its result, and return the weights `[..., K]`."""
     shape = (*H.shape[:-2], H.shape[-1])
     call = _Call("precoder", precoder, H, f"p {shape}, with abs(p) <= 1")
     p = call(noise_variance, _to_peak(c)[0])

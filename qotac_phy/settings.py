@@ -1,4 +1,4 @@
-"""Checks shared by the frozen dataclasses that hold users' settings."""
+"""Validation for the frozen dataclasses that hold a user's settings, such as `Profile`."""
 
 import dataclasses
 import difflib
@@ -21,7 +21,7 @@ _hints: Callable[[type], dict[str, Any]] = cache(get_type_hints)
 
 @contextmanager
 def located(where: object, separator: str = ": ") -> Iterator[None]:
-    """Put a file's or table's name in front of any `InputError` raised inside."""
+    """Put `where`, such as a file's name, in front of any `InputError` raised in the block."""
     try:
         yield
     except InputError as error:
@@ -29,7 +29,7 @@ def located(where: object, separator: str = ": ") -> Iterator[None]:
 
 
 def require_known(name: object, known: Collection[str], kind: str) -> None:
-    """Refuse a name that is not among the known ones. Suggest one that is near, or list a few."""
+    """Raise an `InputError` if `name` is not in `known`, and suggest the most similar name."""
     if isinstance(name, str) and name in known:
         return
     near = difflib.get_close_matches(str(name)[:100], known, n=1, cutoff=0.65)
@@ -40,11 +40,12 @@ def require_known(name: object, known: Collection[str], kind: str) -> None:
 
 
 def require_within(name: str, value: float, low: float, high: float) -> None:
-    """Refuse a number outside `low..high`."""
+    """Raise an `InputError` unless low ≤ value ≤ high."""
     require(low <= value <= high, f"{name} must be from {low:g} to {high:g}, not {value!s:.30}")
 
 
 def _plain(value: Any) -> Any:
+    """Convert NumPy values and tuples to plain Python values, and refuse NaN and infinity."""
     if isinstance(value, np.ndarray | np.generic):
         value = value.tolist()
     if isinstance(value, list | tuple):
@@ -55,7 +56,7 @@ def _plain(value: Any) -> Any:
 
 
 def check_types(settings: Any, skip: Collection[str] = ()) -> None:
-    """Convert each field of a frozen dataclass to its annotated type, or say why not."""
+    """Convert each field of a frozen dataclass to its annotated type, or raise an `InputError`."""
     for name, hint in _hints(type(settings)).items():
         if name in skip:
             continue
@@ -69,7 +70,7 @@ def check_types(settings: Any, skip: Collection[str] = ()) -> None:
 
 
 def lower_keys(table: object) -> dict[str, Any]:
-    """A table with its keys in lower case."""
+    """Return a copy of a table with its keys in lower case."""
     if not isinstance(table, Mapping):
         raise InputError("must be a table of keys and values")
     lowered = {str(key).strip().lower(): value for key, value in table.items()}
@@ -90,6 +91,6 @@ def from_table(cls: type[T], table: object, **given: Any) -> T:
 
 
 def to_table(settings: Any) -> dict[str, Any]:
-    """The fields of a settings dataclass that differ from their defaults."""
+    """Return the fields of a settings dataclass that differ from their defaults."""
     values = ((field, getattr(settings, field.name)) for field in dataclasses.fields(settings))
     return {field.name: value for field, value in values if value != field.default}

@@ -1,1 +1,1 @@
-"""The simulated air: fading, the devices' errors and the receiving radio's faults."""
+"""The simulated channel: fading and multipath, and the impairments of the radios at both ends."""

@@ -1,4 +1,4 @@
-"""What a radio's analogue side does to a signal. The simulator and the emulated radios share it."""
+"""Models of a radio's analogue parts, which the simulator and the emulated radios share."""
 
 import math
 from functools import lru_cache
@@ -8,19 +8,21 @@ import numpy as np
 from ..dsp import Complex, Real, from_db, power
 from ..kernels.resample import filter_at
 
-#: A filter reaches this many samples to either side.
+#: The filter of `band_limited` uses this many samples on each side.
 FILTER_REACH = 24
 _PHASES = 2048
-# Passes within −50 dB up to 0.03 of the sample rate inside a band's edge, and stops as far outside.
+# This Kaiser window gives a ripple of −50 dB, and a transition band that extends 0.03 of the sample
+# rate to each side of a band's edge.
 _KAISER_BETA = 4.5
 
-# Phase noise is flat inside a synthesiser's loop, and falls by 20 dB a decade outside.
+# Phase noise is flat within the PLL's loop bandwidth, and falls by 20 dB per decade outside.
 _LOOP_BANDWIDTH_HZ = 50e3
 _NOISE_SAMPLES = 2**17
 
 
 @lru_cache(maxsize=16)
 def _bank(low: float, high: float) -> Real:
+    """Return a polyphase band-pass filter, as real numbers in the layout that `filter_at` takes."""
     distance = np.arange(_PHASES)[:, None] / _PHASES - np.arange(1 - FILTER_REACH, FILTER_REACH + 1)
     window = np.i0(_KAISER_BETA * np.sqrt(1 - (distance / FILTER_REACH) ** 2)) / np.i0(_KAISER_BETA)
     width, centre = high - low, (low + high) / 2
@@ -29,7 +31,10 @@ def _bank(low: float, high: float) -> Real:
 
 
 def band_limited(samples: Complex, positions: Real, low: float, high: float) -> Complex:
-    """`samples[time]` at fractional positions, with only `low` to `high` turns per sample left."""
+    """Filter `samples[time]` to a band, and evaluate the result at fractional positions.
+
+    The band is from `low` to `high`, in cycles per sample.
+    """
     out = np.zeros(len(positions), np.complex64)
     if low < high:
         padded = np.zeros(len(samples) + 4 * FILTER_REACH, np.complex64)
@@ -39,12 +44,12 @@ def band_limited(samples: Complex, positions: Real, low: float, high: float) -> 
 
 
 def with_image(samples: Complex, image_db: float) -> Complex:
-    """x + a · conj(x): an unbalanced modulator mirrors the band about its oscillator."""
+    """Return x + a · conj(x), where a is the level of the image that IQ imbalance causes."""
     return samples + math.sqrt(from_db(image_db)) * samples.conj()
 
 
 def compressed(samples: Complex, saturation: float) -> Complex:
-    """Rapp's model of a solid-state amplifier, with a smoothness of 2."""
+    """Apply Rapp's model of a solid-state power amplifier, with a smoothness factor of 2."""
     return samples / (1 + (power(samples) / saturation**2) ** 2) ** 0.25
 
 
@@ -55,12 +60,12 @@ class PhaseNoise:
         frequencies = np.fft.rfftfreq(_NOISE_SAMPLES, 1 / sample_rate)
         spectrum = np.fft.rfft(rng.standard_normal(_NOISE_SAMPLES))
         noise = np.fft.irfft(spectrum / (1 + 1j * frequencies / _LOOP_BANDWIDTH_HZ))
-        # One period, far longer than a burst's symbols and than its own memory.
+        # The noise repeats, with a period far longer than a symbol and than its correlation time.
         self._turns = (noise * rms_deg / 360 / noise.std()).astype(np.float32)
         self._position = 0
 
     def turns(self, count: int) -> Real:
-        """The next samples' errors."""
+        """Return the phase error of the next `count` samples, in cycles."""
         first, self._position = self._position, (self._position + count) % _NOISE_SAMPLES
         if first + count <= _NOISE_SAMPLES:
             return self._turns[first : first + count]

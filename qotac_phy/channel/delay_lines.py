@@ -2,15 +2,17 @@
 
 from dataclasses import dataclass
 
-#: The Doppler shift of a line of sight, over the largest.
+#: The Doppler shift of the line-of-sight path, as a fraction of the maximum Doppler shift.
 DIRECT_DOPPLER = 0.7
 
 
 @dataclass(frozen=True)
 class DelayLine:
-    #: Over the RMS delay spread.
+    """The power delay profile of one TDL model."""
+
+    #: Each tap's delay, divided by the RMS delay spread.
     delays: tuple[float, ...]
-    #: Of each tap's Rayleigh part, and of a line of sight in the first tap.
+    #: The power of each tap's Rayleigh part, and the power of the first tap's line-of-sight part.
     powers_db: tuple[float, ...]
     direct_db: float = -300
 

@@ -1,4 +1,4 @@
-"""Draw the paths from the devices to the antennas."""
+"""Draw random multipath channels from the devices to the antennas."""
 
 from dataclasses import dataclass, replace
 from typing import Any
@@ -13,36 +13,47 @@ from .given import checked_paths
 from .model import Channel, PerDevice
 from .paths import Paths
 
-_ECHOES = 3
+# `echo_us` adds this many delayed paths to the first one.
+_DELAYED_PATHS = 3
+# With Doppler, each path is a sum of this many sinusoids.
 _WAVES = 32
 _DELAY_SPREAD_US = 0.1
-# A device's oscillator, and so its leak, lies this far off at most. Its bursts are steered back.
+# The largest relative error of a device's LO. A device corrects the CFO of its bursts, but its LO
+# leakage stays at the LO's own frequency.
 _CRYSTAL_ERROR = 20e-6
 
 
 @dataclass(frozen=True)
 class _Taps:
-    #: `[antenna, device, path]`, the part that fades, and its mean power, which broadcasts.
+    """The paths of one channel draw, without Doppler and the devices' own gains and delays."""
+
+    #: `[antenna, device, path]`, the Rayleigh part of each path, and its mean power.
     scattered: Complex
     power: Real
-    #: `[antenna, device]`, a line of sight in the first path.
+    #: `[antenna, device]`, the line-of-sight part of the first path.
     direct: Complex
     #: `[device, path]`
     delays_us: Real
 
 
 def _per_device(value: PerDevice, devices: int, rng: np.random.Generator) -> Real:
+    """Return a setting for each device: the given list, or uniform draws within ± `value`."""
     draws = rng.uniform(-1, 1, devices)
     return np.array(value) if isinstance(value, tuple) else value * draws
 
 
-def _with_echoes(channel: Channel, devices: int, draw: int, rng: np.random.Generator) -> _Taps:
-    """A seed gives the same first paths whatever the other settings."""
-    gains = complex_noise(rng, (channel.antennas, devices, 1 + _ECHOES)).astype(complex)
+def _exponential_profile(
+    channel: Channel, devices: int, draw: int, rng: np.random.Generator
+) -> _Taps:
+    """Draw a first path and, with `echo_us`, delayed paths that are each 3 dB weaker.
+
+    The same random numbers are drawn for all settings, so a seed always gives the same first path.
+    """
+    gains = complex_noise(rng, (channel.antennas, devices, 1 + _DELAYED_PATHS)).astype(complex)
     direct = np.exp(2j * np.pi * rng.random(gains.shape[:2]))
-    echoes = np.sort(rng.random((devices, _ECHOES - 1)), axis=1)
-    echoes = np.pad(echoes, ((0, 0), (1, 1)), constant_values=(0, 1)) * channel.echo_us
-    shares = 0.5 ** np.arange(1 + _ECHOES if channel.echo_us else 1)
+    delays = np.sort(rng.random((devices, _DELAYED_PATHS - 1)), axis=1)
+    delays = np.pad(delays, ((0, 0), (1, 1)), constant_values=(0, 1)) * channel.echo_us
+    shares = 0.5 ** np.arange(1 + _DELAYED_PATHS if channel.echo_us else 1)
     shares, in_sight = shares / shares.sum(), 0.0
     if channel.matrices is not None:
         gains[..., 0] = channel.matrices[draw % len(channel.matrices), : channel.antennas, :devices]
@@ -52,10 +63,11 @@ def _with_echoes(channel: Channel, devices: int, draw: int, rng: np.random.Gener
         in_sight, direct = shares[0], np.ones_like(direct)
     shares[0] -= in_sight
     used = slice(len(shares))
-    return _Taps(gains[..., used] * shares**0.5, shares, direct * in_sight**0.5, echoes[:, used])
+    return _Taps(gains[..., used] * shares**0.5, shares, direct * in_sight**0.5, delays[:, used])
 
 
 def _delay_line(channel: Channel, devices: int, rng: np.random.Generator) -> _Taps:
+    """Draw the taps of a 3GPP TDL model."""
     line, shape = DELAY_LINES[channel.fading], (channel.antennas, devices)
     spread_us = _DELAY_SPREAD_US if channel.delay_spread_us is None else channel.delay_spread_us
     shares, in_sight = from_db(line.powers_db), from_db(line.direct_db)
@@ -69,6 +81,7 @@ def _delay_line(channel: Channel, devices: int, rng: np.random.Generator) -> _Ta
 
 
 def _given(channel: Channel, devices: int, draw: int, rng: np.random.Generator) -> _Taps:
+    """Take the taps from the user's own paths."""
     paths, antennas = channel.paths, channel.antennas
     assert paths is not None
     a, tau = checked_paths(paths(rng, antennas, devices)) if callable(paths) else paths
@@ -82,7 +95,11 @@ def _given(channel: Channel, devices: int, draw: int, rng: np.random.Generator) 
 
 
 def _clarke(taps: _Taps, rng: np.random.Generator) -> tuple[Complex, Real]:
-    """Waves from all around that add up to each path, and their shifts over the largest."""
+    """Apply Clarke's Doppler model, as a sum of sinusoids that arrive from all directions.
+
+    Returns the sinusoids' gains, which add up to each path's gain at time 0, and their Doppler
+    shifts as fractions of the maximum.
+    """
     shape = (*taps.scattered.shape, _WAVES)
     spread = complex_noise(rng, shape) * np.sqrt(taps.power / _WAVES)[..., None]
     spread += taps.scattered[..., None] / _WAVES - spread.mean(axis=-1, keepdims=True)
@@ -93,7 +110,7 @@ def _clarke(taps: _Taps, rng: np.random.Generator) -> tuple[Complex, Real]:
 
 
 def share_of(channel: Channel, draws: range) -> Channel:
-    """With only these draws of any given channels, which repeat when they run out."""
+    """Return the channel with only these draws of its `matrices` or `paths`, which repeat."""
     matrices = None if channel.matrices is None else channel.matrices.take(draws, 0, mode="wrap")
     paths: Any = channel.paths
     if isinstance(paths, tuple):
@@ -102,10 +119,10 @@ def share_of(channel: Channel, draws: range) -> Channel:
 
 
 class Draws:
-    """The channels of one seed, in turn. The ideal model and the waveform chain share them."""
+    """Yields the channels of one seed. The ideal model and the chain get the same ones."""
 
     def __init__(self, profile: Profile, channel: Channel, seed: int, first: int = 0) -> None:
-        """`first` is the draw of any given channels with which to begin."""
+        """With `matrices` or `paths`, `first` is the index of the first draw to use."""
         self._profile, self._channel, self._count = profile, channel, first
         self._rng, *_, self._motion, self._leaks = np.random.default_rng([seed, 1]).spawn(5)
 
@@ -116,7 +133,7 @@ class Draws:
         elif channel.fading in DELAY_LINES:
             taps = _delay_line(channel, devices, rng)
         else:
-            taps = _with_echoes(channel, devices, self._count, rng)
+            taps = _exponential_profile(channel, devices, self._count, rng)
         self._count += 1
         if channel.doppler_hz:
             waves, shifts = _clarke(taps, self._motion)

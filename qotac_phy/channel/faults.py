@@ -1,4 +1,4 @@
-"""What the radios and the access point's surroundings do to the samples."""
+"""The impairments of the simulated radios, and interference at the access point."""
 
 import numpy as np
 
@@ -20,17 +20,18 @@ _DEFAULT_HEADROOM_DB = 18.0
 
 
 def noise_power(layout: Layout, snr_db: float) -> float:
-    """The noise per sample that gives this SNR on a channel of unit gain."""
+    """Return the noise power per sample that gives this SNR on a channel of unit gain."""
     pair_energy = from_db(DATA_DBFS) * layout.symbol_samples / len(layout.subcarriers)
     return float(pair_energy / from_db(snr_db))
 
 
 def _amplitude(level_db: float) -> float:
+    """Return the amplitude of a signal whose power is `level_db` above that of a device's data."""
     return float(np.sqrt(from_db(DATA_DBFS + level_db)))
 
 
 def transmitters(sent: Complex, channel: Channel, paths: Paths) -> Complex:
-    """Each device's offset, image, leak and amplifier, on samples `[device, time]`."""
+    """Apply each device's CFO, IQ image, LO leakage and amplifier to `sent[device, time]`."""
     time = np.arange(sent.shape[1])
     if paths.offsets.any():
         sent = sent * phasor(paths.offsets[:, None] * (time - len(time) / 2))
@@ -45,7 +46,7 @@ def transmitters(sent: Complex, channel: Channel, paths: Paths) -> Complex:
 
 
 def clock_error(samples: Complex, ppm: float, carrier_per_sample: float) -> Complex:
-    """Sample with a crystal that runs `ppm` fast, which also tunes that much too high."""
+    """Apply the SFO and the CFO of a receiver whose crystal runs `ppm` too fast."""
     if not ppm:
         return samples
     time = np.arange(samples.shape[1]) / (1 + ppm * 1e-6)
@@ -53,7 +54,7 @@ def clock_error(samples: Complex, ppm: float, carrier_per_sample: float) -> Comp
 
 
 def interference(channel: Channel, length: int, rng: np.random.Generator) -> Complex:
-    """A tone in the band and a noise-like transmitter, each over a Rayleigh channel of its own."""
+    """Return a spur and a wideband interferer, each received over its own Rayleigh channel."""
     total = np.zeros((channel.antennas, length), np.complex64)
     if channel.tone_db is not None:
         tone = _amplitude(channel.tone_db) * phasor(rng.uniform(-0.375, 0.375) * np.arange(length))
@@ -66,11 +67,11 @@ def interference(channel: Channel, length: int, rng: np.random.Generator) -> Com
 
 
 def front_end(samples: Complex, channel: Channel) -> Complex:
-    """IQ imbalance, DC and each antenna's gain."""
+    """Apply the receiver's IQ imbalance, its DC offset and each antenna's gain."""
     if error := channel.iq_imbalance:
         samples = samples.real + 1j * (1 + error) * (samples * np.exp(1j * error)).imag
     if channel.dc_db is not None:
-        # Golden-ratio steps give each antenna a fixed phase unlike the others'.
+        # Steps of the golden ratio give each antenna's DC offset a fixed and different phase.
         samples = samples + _amplitude(channel.dc_db) * phasor(0.618 * np.c_[: len(samples)])
     if channel.antenna_gain_db:
         samples = samples * np.sqrt(from_db(channel.antenna_gain_db))[:, None]
@@ -80,12 +81,12 @@ def front_end(samples: Complex, channel: Channel) -> Complex:
 def quantise(samples: Complex, full_scale: float, bits: int) -> Complex:
     """Round I and Q to a converter's steps, and clip them at its full scale."""
     steps = 2 ** (bits - 1)
-    rails = np.ascontiguousarray(samples, np.complex64).view(np.float32) * (steps / full_scale)
-    return (np.clip(np.rint(rails), -steps, steps - 1) * (full_scale / steps)).view(np.complex64)
+    parts = np.ascontiguousarray(samples, np.complex64).view(np.float32) * (steps / full_scale)
+    return (np.clip(np.rint(parts), -steps, steps - 1) * (full_scale / steps)).view(np.complex64)
 
 
 def converter(samples: Complex, channel: Channel) -> Complex:
-    """The channel's converter, with its gain set for these samples."""
+    """Apply the ADC, whose full scale is set from the RMS of these samples and the headroom."""
     if channel.bits is None and channel.headroom_db is None:
         return samples
     headroom_db = _DEFAULT_HEADROOM_DB if channel.headroom_db is None else channel.headroom_db

@@ -1,4 +1,4 @@
-"""A user's own paths, in our axes or in Sionna's."""
+"""Check multipath channels that a user supplies, in this package's layout or in Sionna's."""
 
 from collections.abc import Callable
 from typing import Any
@@ -15,9 +15,10 @@ _LONGEST_DELAY_S = 0.01
 
 
 def _from_sionna(a: Complex, tau: Real) -> tuple[Complex, Real]:
-    """From `[batch, rx, rx antenna, tx, tx antenna, path, time]`. The ray tracer's has no batch.
+    """Convert from Sionna's axes `[batch, rx, rx antenna, tx, tx antenna, path, time]`.
 
-    A device uses its first antenna, and a draw the first time step.
+    The output of Sionna's ray tracer has no batch axis. Only the first antenna of each device and
+    the first time step are used.
     """
     a, tau = (a, tau) if a.ndim == 7 else (a[None], tau[None])
     require(a.shape[1] == 1, f"paths are for {a.shape[1]} receivers; pick one as the access point")
@@ -25,7 +26,7 @@ def _from_sionna(a: Complex, tau: Real) -> tuple[Complex, Real]:
     a = a[:, 0, :, :, 0, :, 0]
     if tau.ndim == 4:
         return a, tau[:, 0]
-    # Each antenna has traced paths of its own.
+    # Here each antenna has its own delays, so its paths are listed apart, with no gain elsewhere.
     tau = tau[:, 0, :, :, 0]
     require(tau.shape == a.shape, f"paths: tau has the shape {tau.shape} beside a's {a.shape}")
     own = a[:, :, :, None] * np.eye(a.shape[1])[:, None, :, None]
@@ -33,7 +34,7 @@ def _from_sionna(a: Complex, tau: Real) -> tuple[Complex, Real]:
 
 
 def checked_paths(pair: Any) -> tuple[Complex, Real]:
-    """Gains `[draw, antenna, device, path]`, and delays `[draw, device, path]` in seconds."""
+    """Return the gains `[draw, antenna, device, path]` and the delays `[draw, device, path]`."""
     try:
         a, tau = pair
         # The ray tracer's own arrays come as a real and an imaginary part.

@@ -1,4 +1,4 @@
-"""One draw of the channel, and what it does to the devices' samples."""
+"""One realisation of the multipath channel, and its effect on the devices' samples."""
 
 from dataclasses import dataclass, replace
 
@@ -7,13 +7,14 @@ import scipy.fft
 
 from ..dsp import Complex, Real, phasor
 
-# Between knots this many turns of the Doppler shift apart, a straight line is right to −70 dB.
-_KNOT_TURNS = 0.01
+# A fading gain is computed at points ("knots") that are this many Doppler cycles apart, and is
+# interpolated linearly between them. The error of that is under −70 dB.
+_KNOT_CYCLES = 0.01
 
 
 @dataclass(frozen=True)
 class Paths:
-    """The simulator's truth. Times are in samples, and frequencies in turns per sample."""
+    """A simulation's true channel. Times are in samples, and frequencies in cycles per sample."""
 
     #: `[antenna, device, path, wave]`. A path's gain is the sum of its waves.
     waves: Complex
@@ -21,7 +22,7 @@ class Paths:
     shifts: Real
     #: `[device, path]`
     delays: Real
-    #: `[device]`: the offset of its bursts, and the frequency and phase of its carrier leak.
+    #: `[device]`: the CFO of its bursts, and the frequency and phase of its LO leakage.
     offsets: Real
     oscillators: Real
     leak_phases: Complex
@@ -31,7 +32,7 @@ class Paths:
         return bool(self.shifts.any())
 
     def later(self, time: float) -> "Paths":
-        """The same channel, with its time counted from here."""
+        """Return the same channel, with its time 0 moved to `time`."""
         return replace(
             self,
             waves=self.waves * np.exp(2j * np.pi * time * self.shifts),
@@ -39,27 +40,27 @@ class Paths:
         )
 
     def gains(self, times: Real) -> Complex:
-        """`[time, antenna, device, path]`"""
-        turned = np.exp(2j * np.pi * self.shifts[..., None] * times)
-        return (self.waves.transpose(1, 2, 0, 3) @ turned).transpose(3, 2, 0, 1)
+        """Return each path's gain at these times, `[time, antenna, device, path]`."""
+        rotation = np.exp(2j * np.pi * self.shifts[..., None] * times)
+        return (self.waves.transpose(1, 2, 0, 3) @ rotation).transpose(3, 2, 0, 1)
 
     def response(self, frequencies: Real, times: Real) -> Complex:
-        """H, `[frequency, time, antenna, device]`."""
+        """Return the frequency response H, `[frequency, time, antenna, device]`."""
         ramps = np.exp(-2j * np.pi * frequencies[:, None, None] * self.delays)
         return np.einsum("tnkp,fkp->ftnk", self.gains(times), ramps)
 
 
 def _delayed_spectra(sent: Complex, paths: Paths) -> Complex:
-    """`[device and path, frequency]`"""
+    """Return the spectrum of each device's signal after each path's delay, `[path, frequency]`."""
     size = scipy.fft.next_fast_len(sent.shape[1])
     ramps = phasor(-paths.delays[..., None] * scipy.fft.fftfreq(size))
     return (scipy.fft.fft(sent, size)[:, None] * ramps).reshape(-1, size)
 
 
 def _faded(arriving: Complex, paths: Paths) -> Complex:
-    """Weigh each path's samples by its gains, which run straight from knot to knot."""
+    """Multiply each path's samples by its time-varying gain, and add the paths at each antenna."""
     rows, length = arriving.shape
-    step = int(np.clip(_KNOT_TURNS / np.abs(paths.shifts).max(), 1, length))
+    step = int(np.clip(_KNOT_CYCLES / np.abs(paths.shifts).max(), 1, length))
     pieces = np.pad(arriving, ((0, 0), (0, -length % step))).reshape(rows, -1, step).swapaxes(0, 1)
     knots = paths.gains(np.arange(len(pieces) + 1.0) * step).astype(np.complex64)
     knots = knots.reshape(len(knots), -1, rows)
@@ -68,7 +69,10 @@ def _faded(arriving: Complex, paths: Paths) -> Complex:
 
 
 def propagate(sent: Complex, paths: Paths) -> Complex:
-    """What the antennas get, `[antenna, time]`, from `[device, time]` with silence at its ends."""
+    """Return the received samples `[antenna, time]` for the transmitted ones `[device, time]`.
+
+    The delays are applied with an FFT, so `sent` must have enough zeros at both ends.
+    """
     length, delayed = sent.shape[1], paths.delays.any()
     if paths.moving and delayed:
         return _faded(scipy.fft.ifft(_delayed_spectra(sent, paths))[:, :length], paths)

@@ -1,4 +1,4 @@
-"""What all plots share. Matplotlib's global state is left alone."""
+"""Colours, labels and saving for all plots. Matplotlib's global settings are never changed."""
 
 from pathlib import Path
 from typing import Any
@@ -46,6 +46,7 @@ def colour(i: int) -> str:
 
 
 def plot_format(path: StrPath) -> str:
+    """Return the image format that the file's suffix names."""
     kind = Path(path).suffix[1:].lower()
     require(
         kind in FigureCanvasBase.get_supported_filetypes(), f"{path}: a plot is .png, .pdf or .svg"
@@ -54,6 +55,7 @@ def plot_format(path: StrPath) -> str:
 
 
 def label(axes: Axes, x: str, y: str, title: str = "", legend: bool = True) -> None:
+    """Give a panel its axis labels, its title, a grid and a legend."""
     axes.set(xlabel=x, ylabel=y)
     axes.set_title(title, fontsize=10, parse_math=False)
     axes.grid(alpha=0.3, linewidth=0.6)
@@ -63,7 +65,7 @@ def label(axes: Axes, x: str, y: str, title: str = "", legend: bool = True) -> N
 
 
 def legend_below(figure: Figure, axes: Axes, columns: int) -> None:
-    """One panel's legend under the whole figure, which grows to make room for it."""
+    """Put one panel's legend under the whole figure, and enlarge the figure to make room for it."""
     lines = [line for line in axes.get_lines() if not str(line.get_label()).startswith(_UNNAMED)]
     legend = figure.legend(
         lines,

@@ -1,4 +1,4 @@
-"""Draw the paper's figures from their rows: the ideal model solid, the chain dashed."""
+"""Draw the paper's figures, with solid lines for the ideal model and dashed ones for the chain."""
 
 from collections.abc import Callable
 from pathlib import Path
@@ -19,7 +19,7 @@ _VIEWS = {
 
 
 def _curves(axes: Axes, rows: Rows, group: str, x: str, y: str) -> None:
-    """Curves may coincide, so each has markers at places of its own."""
+    """Draw a curve for each group and model, with staggered markers in case they coincide."""
     for i, name in enumerate(dict.fromkeys(row[group] for row in rows)):
         for j, model in enumerate(("ideal", "chain")):
             own = [r for r in rows if (r[group], r["model"]) == (name, model) and r[y] is not None]

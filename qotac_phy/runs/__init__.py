@@ -1,1 +1,1 @@
-"""Whole runs: simulate, transmit, replay, receive and inspect."""
+"""Complete runs, from readings or samples to results: simulate, transmit, replay and so on."""

@@ -1,8 +1,9 @@
-"""One row per index: of two bursts with one number keep the better, and tell runs apart.
+"""Deliver each row only once, although a burst number may arrive more than once.
 
-A number comes twice where a device has slipped, a burst was sent again, or antennas are out of
-step. It also comes twice where the senders have started over, and then both are wanted. Bursts
-wait here, in the order of their numbers, for a better copy that may follow.
+A number arrives twice if a device's timing has slipped, if a burst was sent again, or if the
+antennas' streams are not aligned. Then only the better copy is kept. A number also arrives twice if
+the devices have been restarted. That begins a new run, and then both bursts are kept. Bursts wait
+here in the order of their numbers, because a better copy may still follow.
 """
 
 import logging
@@ -22,27 +23,35 @@ from ..schemes import layout_of
 log = logging.getLogger(__name__)
 
 DUPLICATE = "duplicate"
+# A burst with one of these flags is not "whole", so another copy could be better.
 _DAMAGE = {"silent", "collided", "checks", INEXACT}
+# The waiting bursts may take this much memory. After that, the oldest ones are delivered.
 _HELD_BYTES = 2**25
+# A number that goes back by this many bursts or more always begins a new run.
 _REMEMBERED_BURSTS = 8192
+# In a live run, a damaged burst waits this long for a better copy.
 _LIVE_WAIT_S = 0.5
-# No program starts again as fast as this, and a new run may lose its first few bursts.
+# A restart of the devices takes longer than this pause, and the new run may lose this many bursts
+# at its start. Both are empirical, and tests/runs/test_deduplication.py checks them.
 _PAUSE_S, _FIRST_FEW = 0.05, 3
-_COMPARED_ROWS = 16
+# Two copies hold different readings if over 30 % of their first 16 rows differ by more than four
+# standard errors. Noise alone moves one row in 16,000 that far.
+_COMPARED_ROWS, _DIFFERENT_SHARE, _DIFFERENT_ERRORS = 16, 0.3, 4
 
 
 def is_whole(burst: Burst) -> bool:
-    """Whether it came from all devices and undamaged."""
+    """Return True if the burst came from all devices and is undamaged."""
     return not burst.withheld and not any(flag.code in _DAMAGE for flag in burst.flags)
 
 
 @dataclass(frozen=True, slots=True)
 class _Copy:
-    """What is remembered of a burst."""
+    """A small summary of a burst, to compare it with later copies."""
 
     position: float
     heard: Boolean
-    #: Greater for the better burst.
+    #: The number of devices, whether it is whole, whether it has no flags, and minus its NMSE. The
+    #: better of two copies has the greater tuple.
     merit: tuple[int, bool, bool, float]
     #: `[value or error, row]`, the first rows of f.
     rows: Real
@@ -60,24 +69,26 @@ class _Copy:
         return self.merit[1]
 
     def contradicts(self, other: "_Copy") -> bool:
-        """Whether both are whole, and yet hold other readings."""
+        """Return True if both copies are whole, but hold different readings."""
         if not (self.whole and other.whole and np.array_equal(self.heard, other.heard)):
             return False
         if self.rows.shape != other.rows.shape:
             return True
-        allowed = 4 * np.hypot(self.rows[1], other.rows[1])
-        return bool(np.mean(np.abs(self.rows[0] - other.rows[0]) > allowed) > 0.3)
+        allowed = _DIFFERENT_ERRORS * np.hypot(self.rows[1], other.rows[1])
+        return bool(np.mean(np.abs(self.rows[0] - other.rows[0]) > allowed) > _DIFFERENT_SHARE)
 
 
 def _size(burst: Burst) -> int:
+    """Estimate the memory that a burst takes, in bytes."""
     channel = 0 if burst.measurement is None else burst.measurement.channel.nbytes
-    return 4096 + channel + 8 * burst.results.f.nbytes
+    return 4096 + channel + 12 * burst.results.f.nbytes
 
 
 class Ledger:
-    """`add` bursts as they are decoded, and take them with `release` and `finish`.
+    """Holds bursts back until it is clear which copy of each number to deliver.
 
-    With `one_run`, the senders are known not to start over.
+    Call `add` with the bursts as they are decoded, and take them out with `release`, `release_live`
+    and `finish`. Set `one_run` if the devices are known not to restart.
     """
 
     def __init__(self, profile: Profile, one_run: bool = False) -> None:
@@ -90,7 +101,7 @@ class Ledger:
         self._bytes = 0
         # A burst whose number went back. The one after it tells whether a new run began.
         self._suspect: Burst | None = None
-        #: Different bursts with rows so far, over all runs.
+        #: The number of different bursts with rows so far, over all runs.
         self.count = 0
 
     def add(self, bursts: Iterable[Burst]) -> None:
@@ -105,6 +116,7 @@ class Ledger:
                 self._enter(burst)
 
     def _decide(self, following: int | None) -> None:
+        """Enter the suspect burst, if there is one, now that the number `following` it is known."""
         burst, self._suspect = self._suspect, None
         if burst is None:
             return
@@ -121,20 +133,21 @@ class Ledger:
         self._enter(burst)
 
     def _starts_over(self, burst: Burst, following: int | None) -> bool:
+        """Return True if this burst, whose number went back, begins a new run."""
         number, copy, highest = burst.number or 0, _Copy.of(burst), self._highest
         if highest - number >= _REMEMBERED_BURSTS:
             return True
         runs_on = following is not None and following > highest > number
         from_start = number == 0 or (number < _FIRST_FEW and number < (following or 0))
         if (earlier := self._copies.get(number)) is None:
-            # Sent again after a loss, unless it lies before all that this run has had.
+            # It was sent again after a loss, unless its number is well below all of this run's.
             return from_start and not runs_on and self._lowest - number > _FIRST_FEW
         apart = copy.position - earlier.position
         if apart < self._length or not (copy.heard & earlier.heard).any():
             return False
         if copy.contradicts(earlier):
             return True
-        # A better copy of a damaged burst is sent again only where others did arrive whole.
+        # A whole copy of a damaged burst is a retransmission if other bursts did arrive whole.
         mends = copy.whole and not earlier.whole and any(c.whole for c in self._copies.values())
         again = None if following is None else self._copies.get(following)
         if runs_on or (mends and not (again and again.whole)):
@@ -146,6 +159,7 @@ class Ledger:
         self._bytes += _size(burst)
 
     def _enter(self, burst: Burst) -> None:
+        """Put a burst in its place. If its number is already there, keep the better copy."""
         number, copy = burst.number or 0, _Copy.of(burst)
         place = len(self._held)
         if number <= self._highest:
@@ -182,11 +196,15 @@ class Ledger:
         return taken
 
     def release(self) -> list[Burst]:
-        """The oldest bursts, where there is no more room for them to wait."""
+        """Return the oldest bursts, if the waiting ones take too much memory."""
         return self._take(lambda _: False)
 
     def release_live(self, now: int, before: float = math.inf) -> list[Burst]:
-        """Whole bursts at once and others after a short wait, if numbered under `before`."""
+        """Return whole bursts at once, and damaged ones after a short wait.
+
+        `now` is the current position in the stream. Only bursts with a number below `before` are
+        returned.
+        """
         oldest = now - _LIVE_WAIT_S * self._profile.sample_rate
         if self._suspect is not None and self._suspect.position < oldest:
             self._decide(None)
@@ -198,13 +216,13 @@ class Ledger:
         return self._take(settled)
 
     def finish(self) -> list[Burst]:
-        """All that still wait."""
+        """Return all bursts that are still waiting."""
         self._decide(None)
         return self._take(lambda _: True)
 
 
 def once_each(profile: Profile, batches: Iterable[list[Burst]]) -> Iterator[list[Burst]]:
-    """A recording's bursts, with each number once per run."""
+    """Yield the bursts of a recording, with each number only once in each run."""
     ledger = Ledger(profile)
     for bursts in batches:
         ledger.add(bursts)

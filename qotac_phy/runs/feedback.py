@@ -1,4 +1,4 @@
-"""The access point's side of precoding: weights from measured channels, and their ageing."""
+"""The access point's side of precoding: compute weights from measured channels, and check them."""
 
 import logging
 from dataclasses import dataclass
@@ -15,24 +15,30 @@ from ..theory.precoders import precoded_nmse
 
 log = logging.getLogger(__name__)
 
-# Weights are stale once they neither come near fresh ones nor clearly beat having none.
+# The channel changes between its measurement and the use of the weights. Weights count as stale if
+# their NMSE is over twice that of fresh weights (3 dB), and also over 0.7 times the NMSE without
+# precoding (a gain of under 1.5 dB). Both factors are design choices.
 _NEAR_FRESH = 2
 _CLEAR_GAIN = 0.7
 
 
 @dataclass(frozen=True)
 class Precoding:
-    """What the devices are told for one burst, each `[device]`."""
+    """The feedback to the devices for one burst. Each array has one entry for each device."""
 
     weights: Complex
-    #: Samples by which to send early. A weight only holds across the band without a delay.
+    #: The timing advance in samples. One weight fits all subcarriers only if no delay is left.
     advances: Real
-    #: The newest design, which differs from `weights` after a fall-back. None before the first.
+    #: The precoder's latest result, or None before the first one. It differs from `weights` while
+    #: the devices send without precoding because the weights go stale.
     designed: Complex | None
 
 
 class Feedback:
-    """Ask `current` for each burst, and `observe` that burst when it has been measured."""
+    """Keeps the precoding up to date.
+
+    Send each burst with `current`, and call `observe` when that burst has been measured.
+    """
 
     def __init__(self, profile: Profile, precoder: Choice = None) -> None:
         self._profile, self._precoder = profile, precoder_of(profile, precoder)
@@ -41,7 +47,7 @@ class Feedback:
         self.fallen_back = False
 
     def _flat_channel(self, seen: Measurement, delays: Real) -> Complex:
-        """`[N, K]` without the delays, and whitened."""
+        """Return the whitened channel `[N, K]`, without the delays and averaged over the band."""
         layout = layout_of(self._profile)
         ramps = np.exp(2j * np.pi * delays[:, None] * layout.subcarriers / layout.fft_size)
         levels, directions = np.linalg.eigh(seen.noise_covariance.astype(complex))
@@ -49,6 +55,7 @@ class Feedback:
         return whitener @ (seen.channel * ramps).mean(axis=-1)
 
     def observe(self, sent: Precoding, seen: Measurement) -> None:
+        """Update `current` from the measurement `seen` of a burst that was sent with `sent`."""
         present = ~np.isnan(seen.delay_samples)
         delays = np.where(present, seen.delay_samples, 0)
         H = self._flat_channel(seen, delays)[:, present]

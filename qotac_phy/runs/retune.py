@@ -1,4 +1,4 @@
-"""Bring a capture to the profile's sample rate and centre frequency."""
+"""Convert a recording to the profile's sample rate and centre frequency."""
 
 from collections.abc import Iterable, Iterator
 
@@ -10,7 +10,7 @@ from ..receiver.frontend import remove_dc
 
 
 def shift(block: Block, cycles_per_sample: float) -> Block:
-    """Move the spectrum up. The recorder's DC goes first, or it would become a tone in the band."""
+    """Shift the spectrum up. The DC offset is removed first, because it would become a spur."""
     samples = block.samples.copy()
     remove_dc(samples)
     samples *= phasor(cycles_per_sample * np.arange(block.position, block.end))
@@ -18,7 +18,7 @@ def shift(block: Block, cycles_per_sample: float) -> Block:
 
 
 class _Resampler:
-    """One unbroken stretch, with I and Q of each antenna as real channels."""
+    """Resamples one part of a stream without gaps. Each antenna's I and Q are two real channels."""
 
     def __init__(self, first: Block, ratio: float) -> None:
         self._antennas = len(first.samples)
@@ -26,8 +26,8 @@ class _Resampler:
         self._position = round(first.position * ratio)
         self.end = first.position
 
-    def _convert(self, rails: Real, last: bool) -> Block:
-        converted = np.ascontiguousarray(self._stream.resample_chunk(rails, last=last))
+    def _convert(self, channels: Real, last: bool) -> Block:
+        converted = np.ascontiguousarray(self._stream.resample_chunk(channels, last=last))
         block = Block(converted.view(np.complex64).T, self._position)
         self._position = block.end
         return block
@@ -41,7 +41,7 @@ class _Resampler:
 
 
 def resample(blocks: Iterable[Block], ratio: float) -> Iterator[Block]:
-    """The same stream with `ratio` times as many samples, and with its gaps."""
+    """Yield the stream with `ratio` times as many samples. Gaps stay where they are."""
     resampler = None
     for block in blocks:
         if resampler is not None and resampler.end != block.position:

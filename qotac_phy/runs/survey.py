@@ -1,4 +1,4 @@
-"""Levels and spectrum of a stream, whatever is in it."""
+"""Measure the levels and the spectrum of a recording, without decoding it."""
 
 import numpy as np
 import scipy.fft
@@ -11,14 +11,14 @@ _CLIP_WINDOW = 4096
 
 
 class Survey:
-    """Running sums over finite blocks."""
+    """Accumulates levels and a Welch spectrum over blocks of finite samples."""
 
     def __init__(self, antennas: int) -> None:
         self.samples = self._frames = 0
         self._energy, self._peak = np.zeros(antennas), np.zeros(antennas)
         self._sum = np.zeros(antennas, complex)
         self._spectrum = np.zeros((antennas, _BINS))
-        #: Stretches of 4096 samples in which the converter clipped.
+        #: The number of windows of 4096 samples in which the ADC clipped.
         self.clipped_stretches = 0
 
     def add(self, block: Block) -> None:
@@ -37,26 +37,32 @@ class Survey:
 
     @property
     def rms_dbfs(self) -> Real:
-        """`[antenna]`, as are the peak of I or Q and the DC."""
+        """The RMS level of each antenna."""
         return to_db(self._energy / max(self.samples, 1))
 
     @property
     def peak_dbfs(self) -> Real:
+        """The largest magnitude of I or Q on each antenna."""
         return to_db(self._peak**2)
 
     @property
     def dc_dbfs(self) -> Real:
+        """The DC offset of each antenna."""
         return to_db(power(self._sum / max(self.samples, 1)))
 
     def spectrum(self) -> tuple[Real, Real]:
-        """Frequencies in turns per sample, and the density `[antenna, frequency]` in dB."""
+        """Return the frequencies in cycles per sample, and the PSD `[antenna, frequency]` in dB."""
         density = self._spectrum / (max(self._frames, 1) * energy(np.hanning(_BINS)))
         return scipy.fft.fftshift(scipy.fft.fftfreq(_BINS)), to_db(
             scipy.fft.fftshift(density, axes=1)
         )
 
     def occupied_band(self) -> tuple[float, float] | None:
-        """The centre and width, in turns per sample, of what stands clear of the noise floor."""
+        """Return the signal's centre and width in cycles per sample, or None if there is none.
+
+        A signal must be 3 dB above the noise floor. Its band is where the PSD is within 10 dB of
+        its top, and also nearer to the top than to the floor.
+        """
         frequencies, density_db = self.spectrum()
         smooth = np.median(density_db.max(axis=0).reshape(-1, 4), axis=1)
         floor, top = np.percentile(smooth, [5, 98])

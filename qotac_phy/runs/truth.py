@@ -1,4 +1,4 @@
-"""The simulator's true channel, for a study of what estimation costs."""
+"""Give the simulator's true channel to the receiver, to measure what channel estimation costs."""
 
 from collections import deque
 from dataclasses import dataclass
@@ -14,15 +14,18 @@ from ..radio.loopback import Loopback
 from ..receiver.demodulate import places
 from ..schemes import layout_of
 
-# With these, a cell is no longer a gain times what was sent.
+# With these impairments, a received resource element is not simply a gain times the sent one.
 _DISTORTIONS = ("clock_ppm", "iq_imbalance", "phase_noise_deg", "bits", "headroom_db", "backoff_db")
 _MOST_GAINS = 2**23
 
 
 @dataclass(frozen=True)
 class _Sent:
+    """The channel of one simulated burst."""
+
     paths: Paths
-    #: In the stream: the paths' time 0, where the offsets' phases are 0, and the block's end.
+    #: Positions in the stream: the time 0 of `paths`, the sample at which the phases of the CFOs
+    #: are 0, and the end of the block.
     start: int
     middle: float
     end: int
@@ -31,6 +34,7 @@ class _Sent:
 
 
 def check_true_channel(profile: Profile, channel: Channel) -> None:
+    """Raise an `InputError` if the true channel is not defined, or is too large for memory."""
     for name in _DISTORTIONS:
         clean = getattr(channel, name) == getattr(Channel, name)
         require(clean, f"the true channel is not defined with {name}")
@@ -40,7 +44,7 @@ def check_true_channel(profile: Profile, channel: Channel) -> None:
 
 
 class TrueChannel:
-    """Is told of each burst that goes out, and is a receiver's oracle."""
+    """Remembers the channel of each simulated burst, and returns it when the receiver asks."""
 
     def __init__(self, profile: Profile, channel: Channel) -> None:
         check_true_channel(profile, channel)
@@ -48,12 +52,14 @@ class TrueChannel:
         self._antenna_gains = np.sqrt(from_db(channel.antenna_gain_db or [0]))[:, None]
         self._sent: deque[_Sent] = deque()
 
-    def add(self, air: Loopback, block: Block, lags: Real) -> None:
-        assert air.truth_position is not None
+    def add(self, loopback: Loopback, block: Block, lags: Real) -> None:
+        """Remember the channel of the burst that `loopback` has just delivered as `block`."""
+        assert loopback.truth_position is not None
         middle = (block.position + block.end) / 2
-        self._sent.append(_Sent(air.truth, air.truth_position, middle, block.end, lags))
+        self._sent.append(_Sent(loopback.truth, loopback.truth_position, middle, block.end, lags))
 
     def __call__(self, starts: Real) -> Complex:
+        """Return H `[device, symbol, antenna, subcarrier]` for FFT windows at these positions."""
         layout, sent = (
             self._layout,
             next((s for s in self._sent if s.end > starts[0]), self._sent[-1]),
@@ -61,12 +67,12 @@ class TrueChannel:
         frequencies = layout.subcarriers / layout.fft_size
         middles = starts + (layout.fft_size - 1 - layout.cyclic_prefix) / 2
         late = sent.start + sent.lags[:, None] + places(layout).payload_starts - starts
-        turns = (sent.paths.offsets[:, None] * (middles - sent.middle))[..., None]
-        ramps = np.exp(2j * np.pi * (turns - late[..., None] * frequencies))
+        cycles = (sent.paths.offsets[:, None] * (middles - sent.middle))[..., None]
+        ramps = np.exp(2j * np.pi * (cycles - late[..., None] * frequencies))
         H = sent.paths.response(frequencies, middles - sent.start).transpose(3, 1, 2, 0)
         return H * ramps[:, :, None] * self._antenna_gains
 
     def forget(self, position: float) -> None:
-        """Drop the bursts that ended before a place in the stream."""
+        """Forget the bursts that ended before this position in the stream."""
         while len(self._sent) > 1 and self._sent[0].end < position:
             self._sent.popleft()

@@ -1,1 +1,1 @@
-"""The paper in plain arrays: nomographic functions, the real model, combiners and precoders."""
+"""The paper's equations on plain arrays: nomographic functions, combiners and precoders."""

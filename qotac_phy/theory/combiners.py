@@ -10,31 +10,32 @@ from ..dsp import Complex, Numbers, Real, energy
 from ..errors import InputError, require
 from .linalg import adjoint, matmul, solve_loaded
 
-#: What a unit value on I and on Q adds to a symbol, `[rail, 1]`.
+#: What a unit value on I and on Q adds to a symbol, `[I or Q, 1]`.
 RAILS = np.array([[1], [1j]], np.complex64)
 
 
 def real_vector(y: Numbers) -> Real:
-    """y_r = [Re y; Im y], `[..., 2N]`."""
+    """Return y_r = [Re y; Im y], `[..., 2N]`."""
     return np.concatenate([y.real, y.imag], axis=-1)
 
 
 def complex_vector(y_r: Real) -> Complex:
-    """The y of y_r."""
+    """Undo `real_vector`."""
     real, imaginary = np.split(y_r, 2, axis=-1)
     return real + 1j * imaginary
 
 
 def real_channel(H: Complex) -> Real:
-    """H_r = [[Re H, −Im H], [Im H, Re H]], `[..., 2N, 2K]`."""
+    """Return H_r = [[Re H, −Im H], [Im H, Re H]], `[..., 2N, 2K]`."""
     return np.concatenate([real_vector(H.conj()), real_vector(1j * H.conj())], axis=-2)
 
 
 def mmse_weights(H: Numbers, noise_variance: Real | float, select: Real | None = None) -> Numbers:
-    """W = (H Hᴴ + σ² I)⁻¹ H, `[..., N, K]`, or W c for the columns c of `select`, `[..., K, M]`.
+    """Return the MMSE matrix W = (H Hᴴ + σ² I)⁻¹ H, `[..., N, K]`.
 
-    Column k of W estimates device k's symbol. With K < N the same matrix is H (Hᴴ H + σ² I)⁻¹,
-    which is the smaller system and stays regular without noise.
+    Column k of W estimates device k's symbol. If `select[..., K, M]` is given, the result is W c
+    for each of its columns c. With K < N, W is computed as H (Hᴴ H + σ² I)⁻¹, which is the smaller
+    system and can also be solved without noise.
     """
     antennas, devices = H.shape[-2:]
     Hh = adjoint(H)
@@ -49,31 +50,46 @@ def mmse_weights(H: Numbers, noise_variance: Real | float, select: Real | None =
 def conventional_combiner(
     H: Numbers, noise_variance: Real | float, c: Real | None = None
 ) -> Numbers:
-    """u = (H Hᴴ + σ² I)⁻¹ H c, `[..., N]`, with c all ones by default. The sum is Re(uᴴ y)."""
+    """Return the MMSE combiner u = (H Hᴴ + σ² I)⁻¹ H c, `[..., N]`.
+
+    The estimate of the sum cᵀ s is Re(uᴴ y). By default, c is all ones.
+    """
     c = np.ones(H.shape[-1], H.real.dtype) if c is None else c
     return mmse_weights(H, noise_variance, c[..., None])[..., 0]
 
 
 def zero_forcing(H: Complex, noise_variance: Real | float, c: Real) -> Complex:
-    """u = H (Hᴴ H)⁻¹ c, which ignores the noise. With K > N it is the least-squares fit."""
+    """Return the zero-forcing combiner u = H (Hᴴ H)⁻¹ c. With K > N it is the least-squares fit."""
     return np.vecdot(np.linalg.pinv(H, rtol=1e-7).mT, c[..., None, :])
 
 
 def matched(H: Complex, noise_variance: Real | float, c: Real) -> Complex:
-    """u = H c, times the number that gives the least error."""
+    """Return the matched filter u = H c, scaled by the factor that minimises the error."""
     beam = (H @ c[..., None])[..., 0]
     output = energy((beam.conj()[..., None, :] @ H)[..., 0, :]) + noise_variance * energy(beam)
     return beam * (energy(beam) / np.maximum(output, 1e-300))[..., None]
 
 
 def dual_mmse_combiners(H: ArrayLike, noise_variance: ArrayLike) -> tuple[Real, Real]:
-    """The paper's two real combiners, each `[..., 2N]`, for unit variance per stream:
+    """Return the paper's two real MMSE combiners, for symbols of unit variance in each stream.
 
         u_f = (H_r H_rᵀ + σ²/2 I)⁻¹ H_r [1; 0]        Σ φ_f = u_fᵀ y_r
         u_g = (H_r H_rᵀ + σ²/2 I)⁻¹ H_r [0; 1]        Σ φ_g = u_gᵀ y_r
 
-    H is `[..., N, K]`. Both are the real form of one complex combiner, so one N × N solve
-    takes the place of a 2N × 2N one.
+    Here y_r = [Re y; Im y] and H_r = [[Re H, −Im H], [Im H, Re H]]. Both combiners are real forms
+    of one complex combiner, so they are computed with one N × N solve instead of a 2N × 2N one.
+
+    Parameters:
+        H: The channel, `[..., N, K]`, for N antennas and K devices.
+        noise_variance: The variance σ² of the complex noise, as a number or as `[...]`.
+
+    Returns:
+        The pair (u_f, u_g), each `[..., 2N]`.
+
+    Example:
+        >>> u_f, u_g = dual_mmse_combiners([[1, 0], [0, 1]], noise_variance=0)
+        >>> u_f.tolist(), u_g.tolist()
+        ([1.0, 1.0, 0.0, 0.0], [0.0, 0.0, 1.0, 1.0])
     """
     H, variance = np.asarray(H), np.asarray(noise_variance, float)
     require(H.ndim >= 2 and H.size, f"H must have the shape (..., N, K), not {H.shape}")
@@ -89,10 +105,11 @@ def dual_mmse_combiners(H: ArrayLike, noise_variance: ArrayLike) -> tuple[Real, 
 
 
 def level_covariance(devices: int, levels: Real) -> Real:
-    """C of [s_f; s_g], `[2K, 2K]`, from its eigenvalues `[rail, level]`.
+    """Return the covariance C of [s_f; s_g], `[2K, 2K]`, from its eigenvalues `levels[I or Q, 2]`.
 
-    A rail's first level is the power of what the devices share, and its second that of their
-    differences. Unit variances with a correlation ρ have 1 + (K − 1) ρ and 1 − ρ.
+    For each of I and Q, the first eigenvalue belongs to the mean of all devices, and the second to
+    the differences between devices. For unit variances and a correlation ρ, they are 1 + (K − 1) ρ
+    and 1 − ρ.
     """
     shared = np.full((devices, devices), 1 / devices)
     apart = np.eye(devices) - shared
@@ -100,9 +117,10 @@ def level_covariance(devices: int, levels: Real) -> Real:
 
 
 def rail_combiners(H: Complex, noise_variance: Real | float, c: Real, levels: Real) -> Complex:
-    """u = (H_r C H_rᵀ + σ²/2 I)⁻¹ H_r C c for the sums `c[..., rail, K]` on I and on Q.
+    """Return the MMSE combiners u = (H_r C H_rᵀ + σ²/2 I)⁻¹ H_r C c for the sums on I and on Q.
 
-    Each is given as the complex vector a, `[..., rail, N]`, with Re(aᴴ y) = uᵀ y_r.
+    `c[..., I or Q, K]` holds the weights of the two sums, and `levels` the eigenvalues of C. Each
+    combiner is returned as the complex vector `a[..., I or Q, N]` for which Re(aᴴ y) = uᵀ y_r.
     """
     variance = np.asarray(noise_variance) / 2
     if not np.ptp(levels):
@@ -113,25 +131,33 @@ def rail_combiners(H: Complex, noise_variance: Real | float, c: Real, levels: Re
 
 
 def rail_leaks(a: Complex, H: Complex, c: Real) -> Real:
-    """H_rᵀ u − c, `[..., rail, 2K]`: how far each symbol's gain is from the wanted one."""
+    """Return the misalignment H_rᵀ u − c, `[..., I or Q, 2K]`: the error of each symbol's gain."""
     return real_vector(a @ H.conj() - c * RAILS)
 
 
 def rail_errors(
     a: Complex, H: Complex, noise_variance: Real | float, c: Real, levels: Real
 ) -> Real:
-    """E (uᵀ y_r − cᵀ s)² of any linear combiners, `[..., rail]`: the leak's power and the noise."""
-    leak = rail_leaks(a, H, c)
-    leaked = np.vecdot(leak @ level_covariance(H.shape[-1], levels), leak)
-    return leaked + np.asarray(noise_variance)[..., None] / 2 * energy(a)
+    """Return the mean squared error `[..., I or Q]` of any linear combiners.
+
+    It is E (uᵀ y_r − cᵀ s)², which is the power of the misalignment plus that of the noise.
+    """
+    misalignment = rail_leaks(a, H, c)
+    covariance = level_covariance(H.shape[-1], levels)
+    return np.vecdot(misalignment @ covariance, misalignment) + np.asarray(noise_variance)[
+        ..., None
+    ] / 2 * energy(a)
 
 
 def spreading_codes(repeats: int, devices: int) -> Complex:
-    """exp(2πj l k / L), `[L, K]`: the phase under which device k sends repeat l."""
+    """Return the DFT codes exp(2πj l k / L), `[L, K]`, with which device k sends repeat l."""
     return np.exp(2j * np.pi * np.outer(np.arange(repeats), np.arange(devices)) / repeats)
 
 
 def spread_channel(H: Complex, codes: Complex) -> Complex:
-    """The virtual antennas' channel `[..., L N, K]`, from each repeat's `[..., L or 1, N, K]`."""
+    """Stack the channels `[..., L or 1, N, K]` of L repeats into one channel `[..., L N, K]`.
+
+    With spreading, the L repeats at N antennas act like L N virtual antennas.
+    """
     stacked = codes[..., :, None, :] * H
     return stacked.reshape(*stacked.shape[:-3], -1, H.shape[-1])

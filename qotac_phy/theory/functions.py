@@ -1,4 +1,8 @@
-"""Nomographic functions, f(d_1..d_K) = ψ(Σ φ_k(d_k)): device k applies φ_k and the air adds."""
+"""Nomographic functions, which have the form f(d_1, …, d_K) = ψ(Σ φ_k(d_k)).
+
+Device k applies the pre-processing function φ_k to its reading. The channel adds the results, and
+the access point applies the post-processing function ψ to the sum.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -11,11 +15,19 @@ from ..dsp import Integer, Real
 
 @dataclass(frozen=True)
 class Function:
-    """A function that the air can compute.
+    """A nomographic function of your own, for use in a `Stream`.
 
-    `phi(readings, device)` maps an array of one device's readings. `psi(total, heard)` maps
-    an array of sums, where `heard` holds the numbers of the devices in them. The name stands
-    for the two maps on the air, so give another function another name.
+    Attributes:
+        name: Identifies the two maps in the profile's fingerprint. Give a different function a
+            different name, so that a receiver notices when a device uses another one.
+        phi: `phi(readings, device)` maps an array of one device's readings.
+        psi: `psi(total, heard)` maps an array of sums. `heard` holds the numbers of the devices
+            that are in the sums. ψ need not be monotonic.
+
+    Example:
+        >>> harmonic = Function("harmonic", lambda d, k: 1 / d, lambda x, heard: len(heard) / x)
+        >>> harmonic.psi(harmonic.phi(1.0, 0) + harmonic.phi(3.0, 1), [0, 1])
+        1.5
     """
 
     name: str
@@ -51,7 +63,7 @@ def p_norm(p: float = 2.0) -> Function:
 
 
 def polynomial(coefficients: Sequence[Sequence[float]]) -> Function:
-    """Σ P_k(d_k), with device k's coefficients in row k, the constant term first."""
+    """Return Σ P_k(d_k). Row k holds the coefficients of P_k, with the constant term first."""
     return Function("polynomial", lambda d, k: polyval(d, coefficients[k]), lambda x, heard: x)
 
 
@@ -60,13 +72,13 @@ def count_above(threshold: float) -> Function:
 
 
 def majority(threshold: float = 0.0) -> Function:
-    """+1 where most readings lie above the threshold, −1 where most do not, 0 for a tie."""
+    """Return +1 if most readings are above the threshold, −1 if most are not, and 0 for a tie."""
     votes = count_above(threshold).phi
     return Function("majority", votes, lambda x, heard: np.sign(2 * np.rint(x) - len(heard)))
 
 
 def histogram(bins: int, low: float, high: float) -> Function:
-    """The count in each of `bins` equal bins. φ gives a reading one value per bin."""
+    """Return the count in each of `bins` equal bins. φ maps a reading to one value for each bin."""
 
     def phi(d: Real, k: int) -> Real:
         inner_edges = np.linspace(low, high, bins + 1)[1:-1]
@@ -76,9 +88,11 @@ def histogram(bins: int, low: float, high: float) -> Function:
 
 
 def soft_extreme(near: float, far: float, sharpness: float = 6.0) -> Function:
-    """A log-sum-exp that leans to the `near` end of the range: the maximum or the minimum.
+    """Return the log-sum-exp approximation of the maximum or of the minimum.
 
-    It overshoots the true extreme by at most |near − far| ln(K) / sharpness.
+    `near` is the upper end of the range for the maximum, and the lower end for the minimum. `far`
+    is the other end. The result overshoots the true extreme by at most |near − far| ln(K) /
+    sharpness.
     """
     rate = sharpness / (near - far)
     return Function(
@@ -89,5 +103,5 @@ def soft_extreme(near: float, far: float, sharpness: float = 6.0) -> Function:
 
 
 def second_moment(centre: float) -> Function:
-    """The mean of (d − centre)². Less the squared distance of the mean, it is the variance."""
+    """Return the mean of (d − centre)², from which the codec computes the variance."""
     return Function("variance", lambda d, k: (d - centre) ** 2, lambda x, heard: x / len(heard))

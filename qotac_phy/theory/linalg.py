@@ -1,7 +1,8 @@
-"""Products and solves over large batches of small matrices.
+"""Matrix products and linear solves for large batches of small matrices.
 
-BLAS and LAPACK are called once per matrix, and for a 2 × 2 the call is nearly all the cost.
-Up to `_SMALL` rows, these loop over the matrix and vectorise over the batch instead.
+NumPy calls BLAS or LAPACK once for each matrix, and for a 2 × 2 matrix that call is nearly all of
+the cost. So for many matrices of up to 4 rows, these functions loop over the entries of the matrix
+and are vectorised over the batch.
 """
 
 import numpy as np
@@ -18,12 +19,12 @@ def _is_small(a: Numbers) -> bool:
 
 
 def adjoint(a: Numbers) -> Numbers:
-    """Aᴴ over the last two axes."""
+    """Return the conjugate transpose Aᴴ over the last two axes."""
     return a.conj().mT
 
 
 def matmul(a: Numbers, b: Numbers) -> Numbers:
-    """A B over the last two axes."""
+    """Return the product A B over the last two axes."""
     if not _is_small(a):
         return np.ascontiguousarray(a) @ np.ascontiguousarray(b)
     product = a[..., :, :1] * b[..., :1, :]
@@ -33,7 +34,7 @@ def matmul(a: Numbers, b: Numbers) -> Numbers:
 
 
 def solve_loaded(gram: Numbers, loading: Real | float, b: Numbers) -> Numbers:
-    """(G + loading · I)⁻¹ B for a positive semi-definite G, which is overwritten."""
+    """Return (G + loading · I)⁻¹ B for a positive semi-definite matrix G, which is overwritten."""
     size = gram.shape[-1]
     np.einsum("...ii->...i", gram)[...] += np.asarray(loading)[..., None]
     if not _is_small(gram):

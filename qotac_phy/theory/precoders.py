@@ -1,6 +1,7 @@
-"""Transmit weights p, with |p_k| ≤ 1, that an access point can feed back to the devices.
+"""Precoders: the transmit weights p, with |p_k| ≤ 1, that the access point feeds back.
 
-H is `[..., N, K]`, the wanted sum is cᵀ s with c ≥ 0, and the weights are `[..., K]`.
+H is `[..., N, K]`, the wanted sum is cᵀ s with c ≥ 0, and the weights are `[..., K]`. A "beam" is a
+receive beamforming vector u of unit norm.
 """
 
 import numpy as np
@@ -8,21 +9,27 @@ import numpy as np
 from ..dsp import Complex, Real, energy, power
 from .combiners import conventional_combiner, mmse_weights
 
-_TINY, _UNHEARD = 1e-30, 1e-14
-# The search for a beam: starts, those that climb, and their steps.
+# This keeps divisions finite.
+_TINY = 1e-30
+# A device whose power gain is this far under that of the strongest one counts as absent.
+_UNHEARD = 1e-14
+# `max_min_beam` tries this many starting points, and improves the best few in this many steps.
+# These numbers are empirical. tests/theory/test_baselines.py checks the NMSE that results.
 _TRIED, _CLIMBED, _STEPS = 64, 8, 40
 
 
 def _beam_gains(u: Complex, H: Complex) -> Complex:
+    """Return uᴴ h_k for each device."""
     return (u.conj()[..., None, :] @ H)[..., 0, :]
 
 
 def _strongest_beam(H: Complex) -> Complex:
+    """Return the beam that collects the most power, which is H's first left singular vector."""
     return np.linalg.svd(H, full_matrices=False)[0][..., 0]
 
 
 def precoded_nmse(H: Complex, noise_variance: Real | float, c: Real, weights: Complex) -> Real:
-    """The NMSE of cᵀ s under these weights and their MMSE combiner."""
+    """Return the NMSE of cᵀ s with these weights and with the MMSE combiner for them."""
     effective = H * weights[..., None, :]
     u = conventional_combiner(effective, noise_variance, c)
     return (energy(_beam_gains(u, effective) - c) + noise_variance * energy(u)) / energy(c)
@@ -33,16 +40,16 @@ def _unit(u: Complex) -> Complex:
 
 
 def _wanted(H: Complex, c: Real) -> Real:
-    """c, less the devices that no antenna hears. Nothing would level the others with those."""
+    """Return c with 0 for each absent device, since no weight can equalise a gain of zero."""
     strength = energy(H.mT)
     return c * (strength > _UNHEARD * strength.max(axis=-1, keepdims=True))
 
 
 def max_min_beam(H: Complex, c: Real) -> Complex:
-    """The unit beam u, `[..., N]`, that makes the weakest |uᴴ h_k| / c_k largest.
+    """Return the beam u, `[..., N]`, that maximises the smallest |uᴴ h_k| / c_k.
 
-    The problem is not convex. The best of many fixed starts climb a minimum that is soft at
-    first and then sharpens, and the highest wins.
+    The problem is not convex, so this is a gradient ascent from several fixed starting points. It
+    climbs a smooth approximation of the minimum, which gets sharper as the steps get smaller.
     """
     if H.shape[-2] == 1:
         return np.ones(H.shape[:-1], complex)
@@ -68,13 +75,13 @@ def max_min_beam(H: Complex, c: Real) -> Complex:
 
 
 def _inverted(gains: Complex, level: Real) -> Complex:
-    """The weights that bring each gain to its level, or as near as full power does."""
+    """Return the weights that make each gain equal to `level`, or as near as full power allows."""
     size = np.maximum(np.abs(gains), _TINY)
     return gains.conj() / size * np.minimum(1, level / size)
 
 
 def uniform_forcing(H: Complex, noise_variance: Real | float, c: Real) -> Complex:
-    """On the max-min beam, every device inverts its gain down to that of the weakest."""
+    """Uniform forcing: on the max-min beam, all devices arrive as strongly as the weakest one."""
     gains, c = _beam_gains(max_min_beam(H, c), H), _wanted(H, c)
     need = (c / np.maximum(np.abs(gains), _TINY)).max(axis=-1, keepdims=True)
     return _inverted(gains, c / np.maximum(need, _TINY))
@@ -95,10 +102,12 @@ def optimal_power(H: Complex, noise_variance: Real | float, c: Real) -> Complex:
 
 
 def joint_precoder(H: Complex, noise_variance: Real | float, c: Real) -> Complex:
-    """Alternate between the best combiner for the weights and the best weights for the combiner.
+    """Minimise the NMSE by alternating between the MMSE combiner and the best weights for it.
 
-    No round raises the error, so the search from `optimal_power` ends no worse than that. At a
-    high SNR each round moves very little, so a second search starts noisy and cools to σ².
+    No iteration raises the error, so a search that starts from `optimal_power` ends at least as
+    good as that. At a high SNR, each iteration changes very little. So a second search uses
+    annealing: it starts with a large noise variance and lowers it to σ². The better of the two
+    results is returned.
     """
     in_phase = _inverted(_beam_gains(_strongest_beam(H), H), np.array(np.inf))
     weights = np.stack([optimal_power(H, noise_variance, c), in_phase])
@@ -113,10 +122,10 @@ def joint_precoder(H: Complex, noise_variance: Real | float, c: Real) -> Complex
 
 
 def channel_inversion(H: Complex, noise_variance: Real | float, c: Real, cutoff: float) -> Complex:
-    """Invert each gain on the strongest beam, so that all devices arrive level.
+    """Truncated channel inversion: on the strongest beam, all devices arrive equally strong.
 
-    A device whose power gain is under `cutoff` times the mean stays silent. The weakest of
-    the others sends at full power.
+    A device whose power gain is under `cutoff` times the mean stays silent. The weakest of the
+    other devices sends at full power.
     """
     gains = _beam_gains(_strongest_beam(H), H)
     strength = np.maximum(power(gains), _TINY)
