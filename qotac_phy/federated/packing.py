@@ -16,6 +16,7 @@ from ..bench.messages import Offer
 from ..dsp import Integer, Real
 from ..errors import require
 from ..profile import Profile, Stream
+from ..schemes import require_combiner
 from .tensors import Update
 
 log = logging.getLogger(__name__)
@@ -50,6 +51,7 @@ def link_profile(base: Profile) -> Profile:
     Each device scales each burst to full power (`autoscale`). With precoding, the precoder sets
     the powers instead, and the rows have an RMS of about 1.
     """
+    require_combiner(base, "aggregation")
     limits = -ROW_LIMIT, ROW_LIMIT
     return replace(
         base,

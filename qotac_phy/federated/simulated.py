@@ -13,7 +13,7 @@ from ..dsp import Boolean, Real
 from ..experiments.plan import enough_spreading
 from ..profile import Profile, Stream
 from ..runs.simulate import coherence_bursts, simulate
-from ..schemes import layout_of
+from ..schemes import layout_of, require_combiner
 from .backend import Arrival, Round
 from .ideal import ideal_bursts
 from .packing import link_profile, pack
@@ -43,18 +43,21 @@ class SimulatedBackend:
         return own
 
     def _base_profile(self, devices: int) -> Profile:
-        return Profile(
+        base = Profile(
             devices=devices, f=Stream("sum", (0, 1)), values_per_burst=1, **self._settings
         )
+        require_combiner(base, "aggregation")
+        return base
 
     def _profile_for(self, devices: int, size: int) -> Profile:
         """Choose the spreading and the burst length for updates of `size` values."""
         self._channel.check_devices(devices)
         base = self._base_profile(devices)
-        if "spreading" not in self._settings and not base.precoded and base.scheme != "tdma":
+        can_spread = "spreading" in layout_of(base).scheme.link_keys and not base.precoded
+        if can_spread and "spreading" not in self._settings:
             spreading = enough_spreading(devices, self._channel.antennas, self._channel.snr_db)
             base = replace(base, spreading=spreading)
-        repeats = len(layout_of(base).scheme.codes) * len(layout_of(base).scheme.parts)
+        repeats = layout_of(base).shape.repeats * layout_of(base).shape.parts
         most = Profile.values_per_burst // -(-repeats // _MOST_REPEATS)
         # Bursts of equal length leave the least padding.
         bursts = -(-size // (2 * most))

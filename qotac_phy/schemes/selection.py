@@ -169,7 +169,7 @@ def has_combiner(profile: Profile) -> bool:
 
     Such a scheme can take another combiner, and its error in the ideal model has a closed form.
     """
-    return isinstance(layout_of(profile).scheme, LinearScheme)
+    return issubclass(BUILT_IN.get(profile.scheme, Scheme), LinearScheme)
 
 
 def require_combiner(profile: Profile, feature: str) -> None:
