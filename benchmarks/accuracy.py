@@ -133,7 +133,7 @@ def _beside(
             gains = 10**-0.65 * complex_noise(rng, (channel.antennas, 1))
             samples = samples + gains * recorded.take(places, mode="wrap")
         reports += receiver.feed(samples)
-        devices.air.redraw()
+        devices.loopback.redraw()
     rows = Results.join(burst.results for burst in reports + receiver.finish())
     return rows, np.concatenate(sent, axis=-1)
 

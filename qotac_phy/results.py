@@ -1,4 +1,4 @@
-"""What a receiver gives back: rows of results, and a report for each burst."""
+"""What a receiver returns: rows of results, and a report for each burst."""
 
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
@@ -30,27 +30,35 @@ def flat_columns(arrays: Mapping[str, NDArray[Any]]) -> dict[str, NDArray[Any]]:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Results:
-    """One row per delivered pair. A histogram and its error have a second axis, of bins.
+    """The received rows, as one array for each column.
 
-    Without a [g] in the profile, g's second axis is empty.
+    For a histogram, the function, its standard error and its interval have a second axis of bins.
+    If the profile has no [g], the columns of g have a second axis of length 0.
+
+    Example:
+        >>> import qotac_phy
+        >>> rows = qotac_phy.replay("captures/two-devices/simulated").results
+        >>> bool(rows.f_low[0] < rows.f[0] < rows.f_high[0])
+        True
     """
 
-    #: The pair's row in the devices' readings.
+    #: The index of the row in the devices' readings, and the number of the burst that carried it.
     index: Integer = field(default_factory=_no_integers)
     burst: Integer = field(default_factory=_no_integers)
+    #: The two functions.
     f: Real = field(default_factory=_no_floats)
     g: Real = field(default_factory=_no_floats)
-    #: Predicted standard errors, in the functions' units.
+    #: Their standard errors, which are right on average for readings that follow the prior.
     f_std: Real = field(default_factory=_no_floats)
     g_std: Real = field(default_factory=_no_floats)
-    #: How many devices were heard. The row is their function. It is 0 if that is not known,
-    #: which is the case for a scheme without pilots.
+    #: How many devices were heard. The function is of their readings only. It is 0 if that is
+    #: not known, which is the case for a scheme without pilots.
     devices: Integer = field(default_factory=_no_integers)
-    #: 1 where the burst's report has a flag that bears on its rows.
+    #: 1 if the row may be unreliable. The flags in the burst's report give the reason.
     flagged: Integer = field(default_factory=_no_integers)
-    #: Where the rows' times are known: numbers, or text in ISO 8601.
+    #: The time of each row, if it is known: numbers, or text in ISO 8601.
     time: NDArray[Any] | None = None
-    #: In a simulation of given readings, the exact functions.
+    #: The true functions, in a simulation of given readings.
     true_f: Real | None = None
     true_g: Real | None = None
     #: The ends of an interval that holds the true function in every row that is not flagged,
@@ -67,7 +75,7 @@ class Results:
 
     @classmethod
     def join(cls, parts: Iterable["Results"]) -> "Results":
-        """The rows of all parts, in order."""
+        """Concatenate the rows of several results. A column that some of them lack is left out."""
         parts = [part for part in parts if len(part)] or [cls()]
         tables = [part._filled() for part in parts]
         names = [name for name in tables[0] if all(name in table for table in tables)]
@@ -86,18 +94,18 @@ class Results:
         return {**arrays, **extra}
 
     def columns(self) -> dict[str, NDArray[Any]]:
-        """The columns of a results file. A histogram's are `f_0`, `f_1`, ..., `f_std_0`, ..."""
+        """Return the columns of a results file by name. A histogram has `f_0`, `f_1` and so on."""
         return flat_columns(self._filled())
 
     def to_array(self) -> NDArray[np.void]:
-        """The columns as one structured NumPy array."""
+        """Return the columns as one structured NumPy array."""
         columns = self.columns()
         return np.asarray(np.rec.fromarrays(list(columns.values()), names=list(columns)))  # type: ignore[call-overload]
 
 
 @dataclass(frozen=True)
 class Flag:
-    """Something that is wrong with a burst: a fixed code for programs, and a line for people."""
+    """A problem with a burst: a fixed `code` for programs, and a `message` for people."""
 
     code: str
     message: str
@@ -105,31 +113,35 @@ class Flag:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Measurement:
-    """What a burst's pilots showed. A device whose pilots were missing has NaN in its entries."""
+    """What the receiver measured from a burst's pilots. A missing device's entries are NaN."""
 
     #: `[device]`, true for the devices in the result.
     heard: Boolean
-    #: `[device]`, arrival after the burst's `position`.
+    #: `[device]`, the time of arrival relative to the burst's `position`.
     delay_samples: Real
-    #: `[device]`, carrier offset on top of the burst's `offset_hz`.
+    #: `[device]`, the CFO relative to the burst's `offset_hz`.
     offset_hz: Real
     #: `[device]`, energy per pair over the noise density, averaged over the antennas.
     snr_db: Real
-    #: `[device]`, the likeliest largest Doppler shift: 0 unless fading is seen within the burst.
+    #: `[device]`, the estimated maximum Doppler shift. It is 0 for a channel that looks static.
     doppler_hz: Real
-    #: `[antenna, device, carrier]`, the gain from transmitted to received samples.
+    #: `[antenna, device, subcarrier]`, the gain from transmitted to received samples.
     channel: Complex
-    #: `[antenna, antenna]`, of noise and interference, over the power of a data cell.
+    #: `[antenna, antenna]`, of noise and interference, relative to the power of a transmitted
+    #: resource element of data.
     noise_covariance: Complex
-    #: How much longer the burst was, in the receiver's samples, than in the devices'.
+    #: The SFO: by how much the burst is longer in the receiver's samples than in the devices'.
     clock_ppm: float
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Cells:
-    """A burst's data as y = H s + w, with unit-power symbols and white noise, row after row."""
+    """A burst's data resource elements ("cells") in the order of the rows, as y = H s + w.
 
-    #: `[cell, N]`, `[cell, N, K]` and `[cell]`. The variance includes the error of H.
+    The symbols s have unit power, and the noise w is white.
+    """
+
+    #: `[element, N]`, `[element, N, K]` and `[element]`. The variance includes the error of H.
     y: Complex
     H: Complex
     noise_variance: Real
@@ -144,9 +156,9 @@ class Burst:
 
     #: Where the burst starts in the stream, in samples.
     position: float
-    #: The carrier offset that the devices share.
+    #: The carrier frequency offset (CFO) that is common to all devices.
     offset_hz: float
-    #: None where the header could not be read.
+    #: The burst's number, or None if the header could not be decoded.
     number: int | None = None
     flags: tuple[Flag, ...] = ()
     measurement: Measurement | None = None
@@ -154,7 +166,7 @@ class Burst:
     #: The predicted NMSE of f's and g's sums; None for a withheld burst. Only the linear schemes
     #: predict it, and for the other schemes it is NaN.
     nmse: tuple[float, float] | None = None
-    #: With `keep_cells`, for a detector of one's own.
+    #: The received resource elements and their channel, if `keep_cells` was set.
     cells: Cells | None = field(default=None, repr=False)
     #: `[stream, row, width]`, the estimates of Σ (φ_k − centre_k), to judge a link before ψ.
     _sums: Real | None = field(default=None, repr=False)
@@ -165,7 +177,7 @@ class Burst:
         return self.nmse is None
 
     def summary(self) -> dict[str, Any]:
-        """The report as plain values for JSON. The channel is that of the band's centre."""
+        """Return the report as plain values for JSON, with the channel at the band's centre."""
         predicted = self.nmse if self.nmse and not np.isnan(self.nmse).any() else None
         report: dict[str, Any] = {
             "position": round(self.position, 2),
@@ -192,7 +204,7 @@ class Burst:
 
 
 def with_columns(burst: Burst, **columns: NDArray[Any] | None) -> Burst:
-    """A burst whose rows also have their entries of these columns, which cover all rows."""
+    """Add columns to a burst's rows. Each given array has an entry for every row of the run."""
     index = burst.results.index
     known = {name: x for name, x in columns.items() if x is not None}
     own: Any = {name: x.take(index, axis=0, mode="clip") for name, x in known.items()}

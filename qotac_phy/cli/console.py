@@ -1,4 +1,4 @@
-"""Printing: results go to stdout, and everything else to stderr."""
+"""Printing for all commands. Results go to stdout, and messages go to stderr."""
 
 import json
 import logging
@@ -16,17 +16,18 @@ if TYPE_CHECKING:
 
 
 def plain(text: object) -> str:
-    """One line, in which a user's text cannot act on the terminal."""
+    """Return the text as one line, with any control characters escaped."""
     return "".join(c if c.isprintable() else repr(c)[1:-1] for c in str(text))
 
 
 def say(text: object) -> None:
-    with suppress(BrokenPipeError):  # a reader that has left must not end the run
+    """Print a message to stderr."""
+    with suppress(BrokenPipeError):  # A closed pipe on stderr must not end the run.
         print(plain(text), file=sys.stderr)
 
 
 def fail(text: object) -> NoReturn:
-    """End because nothing usable was received."""
+    """Print an error and exit with the status 1, which means that nothing usable was received."""
     say(f"error: {text}")
     raise typer.Exit(1)
 
@@ -87,14 +88,14 @@ def print_table(headings: Iterable[str], rows: Iterable[Iterable[object]]) -> No
 
 @contextmanager
 def progress_bar(title: str) -> Iterator[Callable[[int, int], None] | None]:
-    """A `progress(done, total)` that draws a bar, if stderr is a terminal."""
+    """Yield a function `progress(done, total)` that draws a bar, or None without a terminal."""
     if not sys.stderr.isatty():
         yield None
         return
     from rich.console import Console
     from rich.progress import Progress
 
-    # Without a refresh thread, because a sweep forks its workers under the bar.
+    # The bar has no refresh thread, because a sweep forks its workers while the bar is shown.
     with Progress(
         console=Console(stderr=True), transient=True, auto_refresh=False, redirect_stdout=False
     ) as bar:

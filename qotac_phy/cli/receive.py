@@ -1,4 +1,4 @@
-"""qotac receive"""
+"""The command `qotac receive`, which computes the functions live from a radio."""
 
 from typing import Annotated
 
@@ -14,14 +14,18 @@ def command(
     radio: Annotated[str, Option("--from", metavar="RADIO", help="pluto:URI or soapy:ARGS.")],
     out: Annotated[
         str,
-        Option(metavar="FILE", help="Results as .csv, .jsonl, .npy or .mat; - is CSV on stdout."),
+        Option(
+            metavar="FILE",
+            help="Write the results to a .csv, .jsonl, .npy or .mat file. - is stdout.",
+        ),
     ] = "-",
     record: options.Record = None,
     reports: options.Reports = None,
     bursts: Annotated[int | None, Option(help="Stop after this many bursts with rows.")] = None,
     seconds: Annotated[float | None, Option(help="Stop after this much air time.")] = None,
     antennas: Annotated[
-        int | None, Option(help="How many channels to use; all if not given.")
+        int | None,
+        Option(help="How many of the radio's receive channels to use. The default is all."),
     ] = None,
     scheme: options.Scheme = None,
     combiner: options.Combiner = None,
@@ -35,6 +39,7 @@ def command(
     from ..files.profiles import load_profile
     from ..files.recordings.recording import recording_paths
     from ..radio.base import RadioSettings
+    from ..runs.collect import has_usable_rows
     from ..runs.receive import receive
 
     link = load_profile(profile)
@@ -58,4 +63,4 @@ def command(
         scheme=load_scheme(scheme),
         combiner=load_hook(combiner),
     )
-    (say if reception._usable else fail)(reception.describe())
+    (say if has_usable_rows(reception) else fail)(reception.describe())

@@ -1,4 +1,4 @@
-"""qotac replay"""
+"""The command `qotac replay`, which computes the functions from a recording."""
 
 from typing import Annotated
 
@@ -14,7 +14,10 @@ def command(
     profile: options.ProfileOption = None,
     out: Annotated[
         str,
-        Option(metavar="FILE", help="Results as .csv, .jsonl, .npy or .mat; - is CSV on stdout."),
+        Option(
+            metavar="FILE",
+            help="Write the results to a .csv, .jsonl, .npy or .mat file. - is stdout.",
+        ),
     ] = "-",
     reports: options.Reports = None,
     scheme: options.Scheme = None,
@@ -48,7 +51,7 @@ def command(
             progress=progress,
         )
     if not reception.rows:
-        fail(f"{capture.name}: {reception.describe()}. For more, run qotac inspect")
+        fail(f"{capture.name}: {reception.describe()}. For details, run qotac inspect")
     say(reception.describe())
     if mostly_bad(reception):
         say("warning: most bursts are flagged or withheld. For the cause, run qotac inspect")

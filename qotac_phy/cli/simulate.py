@@ -1,5 +1,6 @@
-"""qotac simulate"""
+"""The command `qotac simulate`, which runs the whole chain over a simulated channel."""
 
+from decimal import ROUND_CEILING, ROUND_FLOOR, Context
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -11,43 +12,63 @@ from .code import load_hook
 from .console import fail, output_scores, print_json, print_table, progress_bar
 
 if TYPE_CHECKING:
-    from ..profile import Profile
+    from ..profile import Profile, Stream
     from ..runs.simulate import Simulation
 
-_ROWS_SHOWN = 6
+_ROWS_SHOWN = 5
 
 
-def _cell(value: Any, digits: int, std: Any = None) -> str:
-    if value.ndim:  # A histogram, or another column with several numbers in each row.
-        return " ".join(f"{x:z.{digits}g}" for x in value)
-    return (
-        f"{value:.{digits}g} ± {std:.2g}" if std is not None and std > 0 else f"{value:.{digits}g}"
+def _text(value: Any, digits: int) -> str:
+    """Format a number, or the several numbers of a histogram's row."""
+    return " ".join(f"{x:z.{digits}g}" for x in value.reshape(-1))
+
+
+def _interval(low: Any, high: Any, digits: int) -> str:
+    """Format an interval, with its ends rounded outwards."""
+    down, up = (Context(prec=digits, rounding=way) for way in (ROUND_FLOOR, ROUND_CEILING))
+    ends = [
+        [f"{float(way.create_decimal(repr(x))):z.{digits}g}" for x in end.reshape(-1).tolist()]
+        for way, end in ((down, low), (up, high))
+    ]
+    return ", ".join(a if a == b else f"{a} to {b}" for a, b in zip(*ends, strict=True))
+
+
+def _function_columns(run: "Simulation", name: str, stream: "Stream") -> dict[str, list[str]]:
+    """Return the first rows of f or of g as text: the result, its interval and the truth."""
+    import numpy as np
+
+    values, stds, lows, highs = (
+        getattr(run.results, name + end)[:_ROWS_SHOWN] for end in ("", "_std", "_low", "_high")
     )
+    if np.isnan(values).all():  # The scheme does not give this column.
+        return {}
+    # Show four digits, or as many more as it takes to see the error.
+    size, error = np.abs(values).max(), stds.max()
+    needed = np.ceil(np.log10(size / error)) + 1 if 0 < error < size < np.inf else 0
+    digits = 15 if stream.exact else int(np.clip(needed, 4, 15))
+    columns = {
+        f"{name}: {stream.name}": [
+            _text(x, digits) + (f" ± {std:.2g}" if not std.ndim and std > 0 else "")
+            for x, std in zip(values, stds, strict=True)
+        ]
+    }
+    if not np.isnan(lows).all():
+        columns["interval"] = [_interval(*ends, digits) for ends in zip(lows, highs, strict=True)]
+    truth = getattr(run, f"true_{name}")[run.results.index[:_ROWS_SHOWN]]
+    return columns | {"true": [_text(x, digits) for x in truth]}
 
 
 def _print(run: "Simulation", link: "Profile") -> None:
-    import numpy as np
-
+    """Print a table of the first rows for each function, and then the run's figures."""
     rows, figures, names = run.results, run.summary(), link.streams
-    columns: list[Any] = [(rows.index if rows.time is None else rows.time)[:_ROWS_SHOWN]]
-    headings = ["row" if rows.time is None else "time"]
-    for stream, own in zip("fg", names, strict=False):
-        values, stds = (getattr(rows, name)[:_ROWS_SHOWN] for name in (stream, f"{stream}_std"))
-        if np.isnan(values).all():  # The scheme does not give this column.
-            continue
-        truth = getattr(run, f"true_{stream}")[rows.index[:_ROWS_SHOWN]]
-        digits = 15 if own.exact else 4
-        columns += [
-            [_cell(x, digits, std) for x, std in zip(values, stds, strict=True)],
-            [_cell(x, digits) for x in truth],
-        ]
-        headings += [f"{stream}: {own.name}", "true"]
-    for name, values in rows.extra.items():
-        columns.append([_cell(x, 4) for x in values[:_ROWS_SHOWN]])
-        headings.append(name)
-    print_table(headings, zip(*columns, strict=True))
+    heading, labels = ("row", rows.index) if rows.time is None else ("time", rows.time)
+    tables = [_function_columns(run, *named) for named in zip("fg", names, strict=False)]
+    tables.append({name: [_text(x, 4) for x in y[:_ROWS_SHOWN]] for name, y in rows.extra.items()})
+    for columns in filter(None, tables):
+        print_table([heading, *columns], zip(labels[:_ROWS_SHOWN], *columns.values(), strict=True))
+        print()
     print(
-        f"\n{len(rows)} {'pairs' if len(names) > 1 else 'rows'} in "
+        f"{len(rows)} {'pairs' if len(names) > 1 else 'rows'} in "
         "{bursts_received} of {bursts_sent} bursts.".format(**figures)
     )
     if figures["bound_db"] is not None:
@@ -63,15 +84,23 @@ def command(
     profile: options.OptionalProfile = None,
     values: Annotated[
         list[Path] | None,
-        Option(metavar="FILE", help="A device's readings; once for each. Else they are made up."),
+        Option(
+            metavar="FILE",
+            help="A device's readings, given once for each device. The default is random readings.",
+        ),
     ] = None,
-    plot: Annotated[Path | None, Option(help="Draw the results, as .png, .pdf or .svg.")] = None,
-    devices: Annotated[int | None, Option(help="K, in place of the profile's.")] = None,
-    antennas: Annotated[int | None, Option(help="N; 8, or K if that is more.")] = None,
+    plot: Annotated[Path | None, Option(help="Plot the results to a .png, .pdf or .svg.")] = None,
+    devices: Annotated[
+        int | None, Option(help="The number of devices K, in place of the profile's.")
+    ] = None,
+    antennas: Annotated[
+        int | None, Option(help="The number of antennas N. The default is 8, or K if that is more.")
+    ] = None,
     snr: Annotated[
-        float | None, Option(metavar="DB", help="Per device and antenna; 20 if not given.")
+        float | None,
+        Option(metavar="DB", help="The SNR of one device at one antenna. The default is 20."),
     ] = None,
-    bursts: Annotated[int, Option(help="How many bursts of made-up readings.")] = 20,
+    bursts: Annotated[int, Option(help="How many bursts of random readings to send.")] = 20,
     seed: options.Seed = 0,
     scheme: options.Scheme = None,
     columns: options.Columns = "f,g",

@@ -1,4 +1,4 @@
-"""qotac transmit"""
+"""The command `qotac transmit`, which sends one device's readings."""
 
 from typing import Annotated
 
@@ -62,7 +62,7 @@ def command(
     else:
         check_outputs(recording_paths(to), [profile, values])
     batches = stream_readings(values, transmitter.profile, Reading(**options.reading(locals())))
-    first = next(batches)  # a bad file is refused before the radio is touched
+    first = next(batches)  # Refuse a bad file before the radio is opened.
     with terminate_as_interrupt():
         count = transmit_batches(transmitter, itertools.chain([first], batches), target, at)
     say(f"device {device}: {count} burst(s) sent to {to}")

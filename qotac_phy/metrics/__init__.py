@@ -1,1 +1,1 @@
-"""Judging a link: made-up readings, the ideal model's bound, and the error against the truth."""
+"""Measure a link: the bound of the ideal model, and the error against the true values."""

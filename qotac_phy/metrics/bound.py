@@ -11,7 +11,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..channel.paths import Paths
-from ..dsp import Complex, Integer, Real, from_db
+from ..dsp import Complex, Integer, Real, from_db, to_db
 from ..frame.codec import codec_of
 from ..plugins import Choice, Hook, call_combiner, call_precoder, precoder_of
 from ..profile import MAX_SPREADING, Profile
@@ -20,6 +20,7 @@ from ..theory import combiners
 
 log = logging.getLogger(__name__)
 
+# A channel that varies is evaluated at this many subcarriers and times.
 _BAND_POINTS, _TIME_POINTS = 32, 12
 _BATCH_ELEMENTS = 2**18
 
@@ -47,8 +48,8 @@ def ideal_combiners(
 
     Returns:
         The channel of the virtual antennas, with any precoding weights in it. Then, for each part
-        of the scheme, the weights c `[..., rail, K]` of the wanted sums and the combiners
-        a `[..., rail, N]`. The estimate of a sum is Re(aᴴ y).
+        of the scheme, the weights c `[..., I or Q, K]` of the wanted sums and the combiners
+        a `[..., I or Q, N]`. The estimate of a sum is Re(aᴴ y).
     """
     scheme, selectors = layout_of(profile).scheme, _selectors(profile, H)
     if profile.precoded:
@@ -91,6 +92,7 @@ def _moving_nmse(
 
 
 def _spread_out(items: Integer, most: int) -> Integer:
+    """Return at most `most` evenly spaced items."""
     count = min(most, len(items))
     return items[(2 * np.arange(count) + 1) * len(items) // (2 * count)]
 
@@ -148,6 +150,23 @@ def shortage(profile: Profile, antennas: int) -> str | None:
         f"{profile.spreading} can resolve, so expect large errors. In [link], set {spreading}"
         'precoding = "joint" on a shared clock'
     )
+
+
+def warn_of_path_loss(gain: float, snr_db: float) -> None:
+    """Warn if given channels, with this mean power gain, bring the SNR far below `snr_db`.
+
+    Rayleigh fading alone is 20 dB down in only one draw in a hundred, even for a single link.
+    """
+    gain_db = float(to_db(gain))
+    if gain_db < -20 and snr_db + gain_db < 0:
+        log.warning(
+            "the given channels have a mean gain of %.0f dB, so the SNR at the antennas is %.0f dB "
+            "and not %g dB. Scale them to unit mean power (in Sionna, turn off the path loss and "
+            "the shadow fading), or raise snr_db",
+            gain_db,
+            snr_db + gain_db,
+            snr_db,
+        )
 
 
 def warn_of_shortage(profile: Profile, antennas: int) -> None:

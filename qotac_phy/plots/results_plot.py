@@ -6,6 +6,7 @@ import matplotlib.dates
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
 
 from ..dsp import Real
 from ..files.text import StrPath
@@ -13,8 +14,8 @@ from ..results import Results
 from ..runs.simulate import Simulation
 from .figures import colour, label, legend_below, save
 
-# Past this many rows, a vector file would be slow to open.
-_MANY = 2000
+# With more rows, thinner lines are used, and are drawn as pixels so that a PDF opens quickly.
+_MANY = 1000
 
 
 def _abscissa(axes: Axes, rows: Results) -> tuple[Any, str]:
@@ -49,6 +50,7 @@ def _curve(axes: Axes, x: Any, rows: Results, stream: str, truth: Real) -> None:
 def _histogram(axes: Axes, rows: Results, stream: str, truth: Real) -> None:
     value, low, high = (getattr(rows, stream + end) for end in ("", "_low", "_high"))
     bins = np.arange(value.shape[1])
+    axes.xaxis.set_major_locator(MaxNLocator(integer=True))
     axes.vlines(bins, low.mean(axis=0), high.mean(axis=0), color=colour(0), alpha=0.2, lw=7)
     axes.plot([], [], color=colour(0), alpha=0.2, lw=7, label="interval")
     axes.plot(value.mean(axis=0), "o", color=colour(0), label="over the air")

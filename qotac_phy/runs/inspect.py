@@ -146,6 +146,12 @@ def _findings(found: Inspection, profile: Profile) -> Iterator[str]:
     for code, count in reception.flags.most_common():
         advice = f". Likely cause: {_ADVICE[code]}" if code in _ADVICE else ""
         yield f"{count} burst(s): {reception.messages[code]}{advice}"
+    heard = [burst.measurement.heard for burst in found.bursts if burst.measurement is not None]
+    if heard and not reception.rows and not reception.bursts_withheld:
+        never = ", ".join(map(str, np.flatnonzero(~np.any(heard, axis=0))))
+        yield "there are only sounding bursts, which carry no data" + (
+            f". Device {never} was never heard" if never else ""
+        )
     if reception.bursts_missing:
         yield f"{reception.bursts_missing} burst number(s) are missing between those delivered"
     if message := shortage(profile, capture.antennas):

@@ -1,4 +1,4 @@
-"""A recording's samples at a profile's rate and frequency, and its bursts."""
+"""Read a recording at a profile's sample rate and centre frequency, and decode its bursts."""
 
 import logging
 from collections.abc import Callable, Iterator
@@ -20,15 +20,19 @@ from .retune import resample, shift
 log = logging.getLogger(__name__)
 
 Progress = Callable[[int, int], None]
-#: The share of the profile's sample rate that the carriers fill.
+#: The subcarriers fill this fraction of the profile's sample rate.
 OCCUPIED = 0.76
 MAX_DECIMATION = 1000
-# One thread reads, searches and writes, and cannot feed more than these.
+# One thread reads the samples, finds the bursts and writes the rows. It cannot keep more decoding
+# threads than this busy.
 _MOST_THREADS = 8
 
 
 class Playback:
-    """A capture's samples at a profile's rate and frequency."""
+    """Converts a recording to a profile's sample rate and centre frequency, and decodes it.
+
+    With `quiet`, it logs no warnings. Setting the event `stop` ends the reading early.
+    """
 
     def __init__(
         self, capture: Capture, profile: Profile, quiet: bool = False, stop: Event | None = None
@@ -58,6 +62,7 @@ class Playback:
             log.warning("%s: %s", self._capture.name, message)
 
     def _offset_hz(self, frequency: float | None) -> float:
+        """Return how far the recording's tuning lies above the profile's centre frequency."""
         offset = frequency - self._profile.center_frequency if frequency else 0
         if abs(offset) <= self._rate / 2:
             return offset
@@ -68,6 +73,7 @@ class Playback:
         return 0
 
     def _centred(self, swap: bool, progress: Progress | None) -> Iterator[Block]:
+        """Yield the valid samples, shifted so that the profile's centre frequency is at 0 Hz."""
         done = end = invalid = 0
         for block, frequency in self._capture.blocks():
             runs, offset = finite_runs(block), self._offset_hz(frequency)
@@ -88,13 +94,14 @@ class Playback:
         self.lost_samples = invalid + end - done
 
     def blocks(self, swap: bool = False, progress: Progress | None = None) -> Iterator[Block]:
+        """Yield the converted samples. `swap` conjugates them first, to undo swapped I and Q."""
         blocks = self._centred(swap, progress)
         return blocks if self.ratio == 1 else resample(blocks, self.ratio)
 
     def bursts(
         self, progress: Progress | None = None, combiner: Choice = None, keep_cells: bool = False
     ) -> Iterator[list[Burst]]:
-        """Its bursts in batches, with each number once per run."""
+        """Yield the decoded bursts in lists, with each burst number only once in each run."""
         # A user's function or scheme need not be safe to call from two threads.
         users_code = callable(combiner) or not is_built_in(self._profile)
         threads = 1 if users_code else min(cores(), _MOST_THREADS)
@@ -108,7 +115,12 @@ class Playback:
     def _either_way(
         self, decoded: Callable[[bool], Iterator[list[Burst]]]
     ) -> Iterator[list[Burst]]:
-        """The receiver undoes swapped I and Q by itself, but not after a shift the wrong way."""
+        """Decode the recording. If no burst is found, try again with I and Q swapped.
+
+        The receiver corrects swapped I and Q by itself. But in a recording that is tuned off
+        centre, the swap mirrors the signal's position, so the frequency shift has gone in the wrong
+        direction.
+        """
         found = False
         for bursts in decoded(False):
             found = found or any(burst.number is not None for burst in bursts)
@@ -121,7 +133,10 @@ class Playback:
 
 
 def first_bursts(capture: Capture, profile: Profile, samples: float) -> list[Burst]:
-    """Those in about so many samples of all antennas, with positions in the capture's samples."""
+    """Decode the start of a recording: about `samples` samples, counted over all antennas.
+
+    The bursts' positions refer to the recording's own sample rate.
+    """
     playback, receiver, found = Playback(capture, profile, quiet=True), Receiver(profile), []
     for block in playback.blocks():
         found += receiver.feed(block.samples, block.position)

@@ -33,6 +33,7 @@ def check_live_outputs(
     record: StrPath | None,
     inputs: Iterable[StrPath] = (),
 ) -> None:
+    """Raise an `InputError` if an output would replace an input or an earlier recording."""
     check_outputs([out, reports, *recording_paths(record)], inputs)
     for path in recording_paths(record):
         require(not path.exists(), f"{path}: exists, and a live recording never replaces another")
@@ -42,7 +43,7 @@ def check_live_outputs(
 def recorder(
     record: StrPath | None, profile: Profile, antennas: int
 ) -> Iterator[Callable[[Block], None]]:
-    """What to call with each block: it records it, if there is a file to record to."""
+    """Yield a function that appends a block to the recording, or does nothing without one."""
     if record is None:
         yield lambda block: None
         return
@@ -51,6 +52,7 @@ def recorder(
 
 
 def report_losses(name: str, source: Source) -> None:
+    """Warn if the radio has lost samples because the host did not read them in time."""
     if source.overflows:
         log.warning(
             "%s: %d overflow(s) lost at least %d samples; lower the sample rate",
@@ -73,10 +75,28 @@ def receive(
     combiner: Choice = None,
     on_burst: Callable[[Burst], None] | None = None,
 ) -> Reception:
-    """Receive until `bursts` bursts have given rows, `seconds` of air have passed, or Ctrl-C.
+    """Receive from a radio and compute the functions, until a limit is reached or Ctrl-C.
 
-    If the radio fails, `RadioError` is raised and the files hold all that came before.
-    `scheme` is a built-in name or an instance of `Scheme`, in place of the profile's scheme.
+    Parameters:
+        profile: The settings of the link.
+        radio: The name of a radio, such as "pluto:usb:1.4.5", or its `RadioSettings`.
+        bursts: Stop when this many bursts have given rows.
+        seconds: Stop after this much air time.
+        out: Write the rows to this file as they arrive, and do not keep them in memory.
+        reports: Write one line of JSON for each burst to this file.
+        record: The name of a SigMF recording in which to save the samples.
+        scheme: A built-in name or an instance of `Scheme`, in place of the profile's scheme.
+        combiner: A built-in name or a function, in place of the MMSE combiner.
+        on_burst: A function that is called with the report of each burst.
+
+    Returns:
+        A `Reception`, with the counts of bursts and flags. Without `out`, it also has the rows.
+
+    Raises:
+        RadioError: The radio has failed. The files hold everything that was received before.
+
+    Example, which needs a radio:
+        rows = receive(load_profile("link.toml"), "pluto:usb:1.4.5", bursts=10).results
     """
     radio = RadioSettings(radio=radio) if isinstance(radio, str) else radio
     require(bursts is None or bursts > 0, "bursts must be 1 or more")
@@ -113,7 +133,7 @@ def receive(
                 if seconds is not None and block.end >= seconds * profile.sample_rate:
                     break
         finally:
-            # The burst that the stop cut short is no fault of the link.
+            # Stopping may have cut the last burst short. Do not report that as a fault.
             ledger.add(burst for burst in receiver.finish() if not burst.withheld)
             deliver(ledger.finish())
         tally.lost_samples = source.lost_samples

@@ -29,10 +29,12 @@ def as_capture(capture: CaptureLike) -> Capture:
 
 
 def warn_of_no_channel(capture: Capture) -> None:
+    """Warn if the recording holds a device's transmitted samples, and not received ones."""
     if any(NO_CHANNEL in str(t.metadata.get("core:description")) for t in tracks_of(capture)):
         log.warning(
-            "%s: transmit files are replayed as antennas, so no channel was involved: "
-            "no fading, no noise, and no sum in the air. For those, use qotac simulate --values",
+            "%s: each transmit file is treated as one antenna, so no channel was involved: there "
+            "is no fading, no noise and no over-the-air sum. To get them, use "
+            "qotac simulate --values",
             capture.name,
         )
 
@@ -67,18 +69,32 @@ def replay(
     keep_cells: bool = False,
     progress: Progress | None = None,
 ) -> Reception:
-    """Decode a recording, under its own profile if none is given.
+    """Decode a recording, and compute the functions.
 
-    With `out`, the rows go to that file as they come and memory stays bounded. A run without
-    rows leaves `out` as it was. `reports` gets one JSON line per burst. `scheme` is the name
-    of a built-in scheme or an instance of `Scheme`, in place of the profile's scheme.
+    Parameters:
+        capture: A file name, a list of file names, or the result of `open_capture`.
+        profile: The settings of the link. The default is the profile that the recording holds.
+        out: Write the rows to this file as they are decoded, and do not keep them in memory. If
+            there are no rows, the file is left as it was.
+        reports: Write one line of JSON for each burst to this file.
+        scheme: A built-in name or an instance of `Scheme`, in place of the profile's scheme.
+        combiner: A built-in name or a function, in place of the MMSE combiner.
+        keep_cells: Keep y and H of each resource element in `Burst.cells`.
+        progress: A function that is called with the samples done so far and their total.
+
+    Returns:
+        A `Reception`, with the counts of bursts and flags. Without `out`, it also has the rows.
+
+    Example:
+        >>> len(replay("captures/two-devices/simulated").results)
+        2500
     """
     capture = as_capture(capture)
     profile = profile_for(capture, profile, scheme)
     if profile is None:
         raise InputError(f"{capture.name}: carries no profile; give one with --profile")
     check_outputs([out, reports], capture.paths)
-    # Ctrl-C ends a recorder that is piped in, and its samples so far are the recording.
+    # If the samples come through a pipe, Ctrl-C ends the input, and the rows so far are kept.
     with (
         collecting(out, reports) as collector,
         stop_requests() if isinstance(capture, Pipe) else nullcontext() as stop,
@@ -99,7 +115,18 @@ def convert(
     *,
     progress: Progress | None = None,
 ) -> None:
-    """Copy any recording into one `cf32_le` SigMF pair, with the profile if one is known."""
+    """Copy a recording of any format to a SigMF recording with `cf32_le` samples.
+
+    Parameters:
+        capture: A file name, a list of file names, or the result of `open_capture`.
+        out: The name of the copy, such as "copy.sigmf-meta".
+        profile: The profile to store in the copy. The default is the recording's own, if it has
+            one.
+        progress: A function that is called with the samples done so far and their total.
+
+    Example, which writes a recording:
+        convert(open_capture("raw.cf32", sample_rate=2e6, channels=2), "copy.sigmf-meta")
+    """
     copy_capture(as_capture(capture), out, profile, [], progress)
 
 
@@ -110,7 +137,7 @@ def copy_capture(
     annotations: list[tuple[int, int, str, str]],
     progress: Progress | None = None,
 ) -> None:
-    """`convert`, with the arguments of `Recording.annotate` for each annotation."""
+    """Like `convert`, with annotations. Each holds the arguments of `Recording.annotate`."""
     profile = profile or capture.profile
     rate = capture.sample_rate or (profile and profile.sample_rate)
     if not rate:

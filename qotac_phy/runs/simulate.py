@@ -1,4 +1,4 @@
-"""The whole chain over the loopback: readings, waveforms, channel, receiver, results."""
+"""Simulate the whole chain: readings, waveforms, the channel, the receiver and the results."""
 
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
@@ -10,12 +10,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..channel.model import Channel
-from ..dsp import Block, Complex, Real, advance, to_db
+from ..dsp import Block, Complex, Real, advance, power, to_db
 from ..errors import require
 from ..files.output import check_outputs
 from ..files.recordings.recording import Recording, new_recording, recording_paths
 from ..files.text import StrPath
-from ..metrics.bound import channel_bound, warn_of_shortage
+from ..metrics.bound import channel_bound, warn_of_path_loss, warn_of_shortage
 from ..metrics.score import RunScore
 from ..metrics.synthetic import DEMO_PROFILE, draw_readings
 from ..plugins import Choice, with_precoder
@@ -28,17 +28,19 @@ from ..schemes import SchemeChoice, has_combiner, inputs_of, layout_of, with_sch
 from ..schemes.inputs import OtherInputs
 from ..settings import require_within
 from ..transmitter.device import Transmitter, placed_burst
+from .deduplication import DUPLICATE, Ledger
 from .feedback import Feedback, Precoding
 from .truth import TrueChannel
 
 MAX_PAIRS = 20_000_000
 _PRECODED_COHERENCE = 8
+# With the channel in `warm_up`, this profile makes the receiver use all of its kernels.
 _EVERY_PATH = replace(DEMO_PROFILE, devices=2, power_split=0.4)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Simulation:
-    """What was received, beside the truth."""
+    """The result of `simulate`: what was received, and the true values to compare it with."""
 
     #: The receiver's reports, in order.
     bursts: list[Burst]
@@ -50,7 +52,7 @@ class Simulation:
     #: a bound, and their NMSE is taken before ψ. Whatever is not known is NaN.
     nmse: Real
     bound: Real
-    #: Bursts without data that were sent to learn the channel for precoding.
+    #: The number of bursts without data that were sent to measure the channel for precoding.
     soundings: int
     #: `{column: [burst]}`, the NMSE of each column that the scheme's `expected` method gives.
     output_nmse: dict[str, Real] = field(default_factory=dict)
@@ -58,13 +60,19 @@ class Simulation:
     error_rate: dict[str, Real] = field(default_factory=dict)
 
     def summary(self) -> dict[str, Any]:
-        """The run's figures, as `qotac simulate --json` prints them."""
+        """Return the run's figures, as `qotac simulate --json` prints them.
+
+        `gap_db` is the NMSE over its bound. It is None if no burst was received.
+        """
         f_db, g_db = to_db(self.nmse.mean(axis=0)).tolist()
+        received = sum(len(burst.results) > 0 for burst in self.bursts)
+        gaps_db = to_db(self.nmse.mean(axis=1) / self.bound.mean(axis=1))
+        codes = [{flag.code for flag in burst.flags} for burst in self.bursts]
         levels = {
             "nmse_f_db": f_db,
             "nmse_g_db": g_db,
             "bound_db": float(to_db(self.bound.mean())),
-            "gap_db": float(np.mean(to_db(self.nmse.mean(axis=1) / self.bound.mean(axis=1)))),
+            "gap_db": float(gaps_db.mean()) if received else np.nan,
         }
         scores = {
             "output_nmse_db": {
@@ -76,47 +84,47 @@ class Simulation:
             **{name: None if np.isnan(level) else level for name, level in levels.items()},
             **{name: columns for name, columns in scores.items() if columns},
             "bursts_sent": len(self.nmse),
-            "bursts_received": sum(len(burst.results) > 0 for burst in self.bursts),
-            "bursts_flagged": sum(bool(burst.flags) for burst in self.bursts),
+            "bursts_received": received,
+            "bursts_flagged": sum(bool(own - {DUPLICATE}) for own in codes),
             "soundings": self.soundings,
         }
 
 
 def coherence_bursts(profile: Profile, channel: Channel) -> int:
-    """Bursts of data per draw of the channel."""
+    """Return how many bursts of data are sent over each draw of the channel."""
     return channel.coherence_bursts or (_PRECODED_COHERENCE if profile.precoded else 1)
 
 
 class Devices:
-    """All of a profile's transmitters, on one loopback."""
+    """The transmitters of all devices, connected to one simulated channel."""
 
     def __init__(self, profile: Profile, channel: Channel, seed: int) -> None:
         require_within("seed", seed, 0, 2**64)
-        self.air = Loopback(profile, channel, seed)
+        self.loopback = Loopback(profile, channel, seed)
         self._transmitters = [Transmitter(profile, k, seed=seed) for k in range(profile.devices)]
         self._margin = layout_of(profile).segment
 
     def send(self, readings: Real, number: int, precoding: Precoding | None = None) -> Block:
-        """One burst of readings `[device, column, row]` from every device at once."""
+        """Send one burst of readings `[device, column, row]`, and return the received samples."""
         for k, (transmitter, sink) in enumerate(
-            zip(self._transmitters, self.air.sinks, strict=True)
+            zip(self._transmitters, self.loopback.sinks, strict=True)
         ):
             weight = 1 if precoding is None else precoding.weights[k]
             burst = placed_burst(transmitter, readings[k], number, weight).samples
             if precoding is not None:
                 burst = advance(burst, precoding.advances[k], self._margin)
             sink.write(burst)
-        return self.air.read()
+        return self.loopback.read()
 
     def lags(self, precoding: Precoding | None) -> Real:
-        """`[device]`, the samples of silence that `send` puts before each burst."""
+        """Return the number of zero samples that `send` puts before each device's burst."""
         if precoding is None:
             return np.zeros(len(self._transmitters))
         return self._margin - precoding.advances
 
 
 def warm_up(profile: Profile) -> None:
-    """Compile or load the kernels and fill the caches, before radios or workers would wait."""
+    """Compile or load the kernels and fill the caches, so that a live run never waits for them."""
     for link, doppler_hz in ((profile, 0), (_EVERY_PATH, 100)):
         channel = Channel(antennas=3, dc_db=0, tone_db=0, doppler_hz=doppler_hz)
         devices = Devices(link, channel, seed=0)
@@ -129,8 +137,8 @@ def warm_up(profile: Profile) -> None:
         receiver.finish()
 
 
-class _Run:
-    """Sends bursts, and pairs each with the receiver's report and its bound."""
+class _Chain:
+    """Sends bursts over the channel, and collects the receiver's reports and the bounds."""
 
     def __init__(
         self, receiver: Receiver, channel: Channel, seed: int, precoder: Choice, true_channel: bool
@@ -147,6 +155,8 @@ class _Run:
         self._in_flight: deque[tuple[Precoding, list[Burst]]] = deque()
         self.reports: list[Burst] = []
         self.bounds: list[Real] = []
+        #: The mean power gain from a device to an antenna, for each draw of the channel.
+        self.gains: list[float] = []
         self.soundings = 0
         self.recording: Recording | None = None
 
@@ -154,7 +164,7 @@ class _Run:
         block = self._devices.send(readings, number, precoding)
         if self._truth:
             self._truth.forget(self.reports[-1].position if self.reports else 0)
-            self._truth.add(self._devices.air, block, self._devices.lags(precoding))
+            self._truth.add(self._devices.loopback, block, self._devices.lags(precoding))
         if self.recording is not None:
             self.recording.write(block, self._profile.center_frequency)
         return block
@@ -177,7 +187,7 @@ class _Run:
         self.reports += self._receiver.finish()
 
     def _bound(self, number: int) -> Real:
-        truth = self._devices.air.truth
+        truth = self._devices.loopback.truth
         if number % self._coherence and not truth.moving:
             return self.bounds[-1]
         return channel_bound(self._profile, self._channel.snr_db, [truth], precoder=self._precoder)[
@@ -185,9 +195,11 @@ class _Run:
         ]
 
     def _new_channel(self, readings: Real, number: int) -> None:
-        air, channel = self._devices.air, self._channel
+        """Draw the next channel. With precoding, also send the sounding bursts that measure it."""
+        loopback, channel = self._devices.loopback, self._channel
         if number:
-            air.redraw()
+            loopback.redraw()
+        self.gains.append(float(power(loopback.truth.waves.sum(axis=-1)).sum(axis=-1).mean()))
         if self._profile.precoded:
             self._feedback = Feedback(self._profile, self._precoder)
             self._in_flight.clear()
@@ -196,6 +208,7 @@ class _Run:
                 self.soundings += 1
 
     def _send_precoded(self, readings: Real, number: int) -> list[Burst]:
+        """Send and decode one burst, and pass an earlier burst's measurement to the feedback."""
         precoding = self._feedback.current
         block = self._send(readings, number, precoding)
         reports = self._receiver.feed(block.samples, block.position) + self._receiver.finish()
@@ -205,6 +218,16 @@ class _Run:
             for seen in (burst.measurement for burst in arrived if burst.measurement):
                 self._feedback.observe(sent, seen)
         return reports
+
+
+def _without_duplicates(profile: Profile, reports: list[Burst]) -> list[Burst]:
+    """Keep one copy of each burst. Devices that arrive far apart are decoded as two copies."""
+    numbers = [burst.number for burst in reports if len(burst.results)]
+    if len(set(numbers)) == len(numbers):
+        return reports
+    ledger = Ledger(profile, one_run=True)
+    ledger.add(reports)
+    return ledger.finish()
 
 
 def simulate(
@@ -264,7 +287,7 @@ def simulate(
     require(fitting, "time needs an entry for each row of the given readings")
     require_within("bursts", count, 1, MAX_PAIRS // max(step, 200))
     receiver = Receiver(profile, combiner=combiner, keep_cells=keep_cells)
-    run = _Run(receiver, channel, seed, precoder, true_channel)
+    run = _Chain(receiver, channel, seed, precoder, true_channel)
     active = ~np.isin(np.arange(profile.devices), channel.silent_devices)
     require(active.any(), "every device is silent")
     warn_of_shortage(profile, channel.antennas)
@@ -288,6 +311,9 @@ def simulate(
             recording = new_recording(record, profile.sample_rate, profile, description)
             run.recording = stack.enter_context(recording)
         run.send_all(readings_of_each_burst())
+    if channel.paths is not None or channel.matrices is not None:
+        warn_of_path_loss(float(np.mean(run.gains)), channel.snr_db)
+    run.reports = _without_duplicates(profile, run.reports)
     nmse, output_nmse, error_rate = truth.scores(run.reports)
     true_f, true_g = truth.function("f"), truth.function("g")
     if given is not None:

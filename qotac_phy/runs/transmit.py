@@ -25,7 +25,7 @@ _PULSE_WAIT_S = 2.5
 
 
 def _batches(transmitter: Transmitter, readings: Iterable[Real]) -> Iterator[Iterator[Complex]]:
-    """The bursts of each array of readings, numbered on from the array before."""
+    """Yield the bursts of each array of readings. Their numbers continue from array to array."""
     first, step = 0, transmitter.profile.rows_per_burst
 
     def bursts(batch: Real, first: int) -> Iterator[Complex]:
@@ -53,9 +53,10 @@ def _to_file(transmitter: Transmitter, readings: Iterable[Real], path: StrPath) 
 
 
 def _set_time(sink: Sink, name: str, at_s: float) -> None:
-    """Make the radio's seconds begin at the pulses, unless they do already.
+    """Align the radio's hardware time with the PPS input, unless it is aligned already.
 
-    The next pulse becomes 0. For a start in UNIX time it becomes the host's nearest second.
+    The time of the next pulse is set to 0. If `at_s` is a UNIX time, it is set to the host's time
+    instead.
     """
     before, unix = sink.last_pulse_ns(), at_s >= _UNIX_TIME_S
     whole = before and min(before % _SECOND_NS, -before % _SECOND_NS) < 1000
@@ -70,7 +71,7 @@ def _set_time(sink: Sink, name: str, at_s: float) -> None:
             time.sleep(0.01)
         return found
 
-    before = next_pulse(before)  # so that no pulse can fall into the command itself
+    before = next_pulse(before)  # Wait for a pulse, so that none arrives during the next command.
     sink.set_time_at_next_pulse((round(time.time()) + 1) * _SECOND_NS if unix else 0)
     next_pulse(before)
 
@@ -79,7 +80,7 @@ def _to_radio(
     transmitter: Transmitter, readings: Iterable[Real], radio: RadioSettings, at_s: float | None
 ) -> int:
     profile, count, name = transmitter.profile, 0, radio.radio
-    # A timed burst gets a tail of zeros, so timed bursts leave room between them.
+    # The driver pads each timed burst with zeros, so timed bursts are spaced twice as far apart.
     period_ns = 2 * layout_of(profile).period_samples * 1e9 / profile.sample_rate
     with open_sink(radio, profile) as sink:
         if at_s is not None:
@@ -100,7 +101,9 @@ def _to_radio(
     if at_s is not None and sink.slips >= count:
         raise RadioError(f"{name}: all {count} burst(s) came too late; give a later --at")
     if sink.slips:
-        log.warning("%s: ran dry or was late %d time(s), which breaks bursts", name, sink.slips)
+        log.warning(
+            "%s: the buffer ran dry (underflow) or a burst was late, %d time(s)", name, sink.slips
+        )
     return count
 
 
@@ -110,7 +113,7 @@ def transmit_batches(
     to: StrPath | RadioSettings,
     at_s: float | None,
 ) -> int:
-    """`transmit`, for checked arrays `[column, row]` that may still be on their way."""
+    """Like `transmit`, for checked arrays `[column, row]` that may arrive one after another."""
     if isinstance(to, str) and is_radio(to):
         to = RadioSettings(radio=to)
     if isinstance(to, RadioSettings):
@@ -146,6 +149,9 @@ def transmit(
         inputs: The readings of any other columns that the scheme takes, as `{column: [row]}`.
         scheme: The name of a built-in scheme or an instance of `Scheme`, in place of the
             profile's scheme.
+
+    Example, which writes a recording:
+        transmit(profile, 0, f=[20.5, 21.0], g=[1.1, 0.9], to="device0.sigmf-meta")
     """
     transmitter = Transmitter(profile, device, scheme=scheme)
     readings = inputs_of(transmitter.profile).check(f, g, inputs)

@@ -40,3 +40,8 @@ def test_a_good_bench_has_no_fault_and_shows_every_channel(folder, monkeypatch):
 def test_a_device_that_is_missing_from_the_data_is_still_named(folder):
     found = inspected(sounding(0), sounding(1), DATA * np.array([1, 0])[:, None, None])
     assert found.findings[0].startswith("3 burst(s): device 1 not heard")
+
+
+def test_a_device_that_never_answers_its_sounding_is_named(folder):
+    (finding,) = inspected(sounding(0), sounding(0)).findings
+    assert finding.endswith("no data. Device 1 was never heard")
