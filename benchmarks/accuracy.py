@@ -1,7 +1,7 @@
 """The accuracy tables of docs/performance.md, all simulated: python benchmarks/accuracy.py
 
 --matrices adds measured channels, [draw, antenna, device], to the first table. --interferer adds a
-recorded signal at 2 MS/s, as .npy, to the faults. Table names pick some of them.
+recorded signal at 2 MS/s, as .npy, to the faults. Name tables to print only those.
 """
 
 import argparse
@@ -29,13 +29,13 @@ FAULTS: dict[str, dict[str, Any]] = {
     "IQ imbalance, 5 % and 0.05 rad": {"iq_imbalance": 0.05},
     "half the antennas 20 dB down": {"antenna_gain_db": [0, -20] * 4},
     "one dead antenna": {"dead_antennas": [0]},
-    "a tone as strong as one device": {"tone_db": 0},
+    "a spur as strong as one device": {"tone_db": 0},
     "noise as strong as one device": {"interferer_db": 0},
     "two devices 20 dB down": {"gain_db": [0, -20] * 2},
     "the bad channel": BAD,
     "TDL-C, 0.1 µs": {"fading": "tdl-c"},
     "Doppler, 70 Hz": {"doppler_hz": 70},
-    "leaks, −32 dBFS": {"leak_db": -19},
+    "LO leakage, −32 dBFS": {"leak_db": -19},
     "phase noise, 1°": {"phase_noise_deg": 1},
     "transmit image, −35 dB": {"tx_image_db": -35},
     "saturation 3 dB over full scale": {"backoff_db": 3},
@@ -46,8 +46,8 @@ FAULTS: dict[str, dict[str, Any]] = {
 class Figures:
     nmse_db: float
     gap_db: float
-    #: The real error over the predicted one, for the stream where they differ more.
-    surprise_db: float
+    #: The measured error variance over the predicted one, for the stream where they differ more.
+    calibration_db: float
     received: float
     unflagged: float
     #: The largest error of an unflagged row, in its own error bars.
@@ -66,7 +66,7 @@ def measure(
     profile, channel = apply_settings(DEMO_PROFILE, base, {"devices": devices} | settings)
     run = simulate(profile, channel, bursts=bursts)
     rows, summary = run.results, run.summary()
-    surprises = [
+    calibrations = [
         to_db(np.mean((values - true[rows.index]) ** 2) / np.mean(std**2))
         for values, true, std in (
             (rows.f, run.true_f, rows.f_std),
@@ -77,7 +77,7 @@ def measure(
     return Figures(
         to_db(run.nmse.mean()),
         summary["gap_db"],
-        max(surprises, key=abs),
+        max(calibrations, key=abs),
         summary["bursts_received"] / bursts,
         trusted.mean(),
         np.max(abs(rows.f - run.true_f[rows.index]) / rows.f_std, where=trusted, initial=0),
@@ -90,14 +90,14 @@ def gaps(matrices: Complex | None) -> Rows:
     if matrices is not None:
         cases.append((matrices.shape[1], matrices.shape[2], matrices))
     for n, k, measured in cases:
-        cells = [
+        found = [
             measure(n, k, snr, matrices=measured, **faults)
             for faults in ({}, BAD)
             for snr in (10, 20)
         ]
         yield [
             f"{n}, {k}" + ", measured" * (measured is not None),
-            *(f"{c.gap_db:.2f}" for c in cells),
+            *(f"{c.gap_db:.2f}" for c in found),
         ]
 
 
@@ -106,22 +106,22 @@ def motion() -> Rows:
     yield ["case", *(f"{n}, {k}" + f", L = {spread}" * (spread > 1) for n, k, spread in links)]
     cases: list[tuple[str, float, dict[str, Any]]] = [
         *((f"{hz} Hz", snr, {"doppler_hz": hz}) for hz, snr in ((12, 30), (70, 20), (250, 20))),
-        *(("leaks", snr, {"leak_db": -19}) for snr in (20, 30)),
+        *(("LO leakage", snr, {"leak_db": -19}) for snr in (20, 30)),
     ]
     for name, snr, settings in cases:
-        cells = [measure(n, k, snr, spreading=spread, **settings) for n, k, spread in links]
+        found = [measure(n, k, snr, spreading=spread, **settings) for n, k, spread in links]
         yield [
             f"{name}, {snr} dB",
-            *(f"{c.gap_db:.1f}; {c.unflagged:.0%}; {c.worst_row:.1f}σ" for c in cells),
+            *(f"{c.gap_db:.1f}; {c.unflagged:.0%}; {c.worst_row:.1f}σ" for c in found),
         ]
 
 
-def _beside(
+def _with_interferer(
     recorded: Complex | None, profile: Profile, channel: Channel, bursts: int
 ) -> tuple[Results, Real]:
-    """The rows, and the readings `[device, stream, row]`, under a recorded signal if there is one.
+    """Simulate a link, and return its rows and the readings `[device, stream, row]`.
 
-    It is as strong as one device.
+    A `recorded` signal is added as an interferer, as strong as one device.
     """
     devices, rng = Devices(profile, channel, 0), np.random.default_rng(0)
     receiver, reports, sent = Receiver(profile), [], []
@@ -138,9 +138,9 @@ def _beside(
     return rows, np.concatenate(sent, axis=-1)
 
 
-def _under(recorded: Complex, snr_db: float) -> tuple[float, float]:
-    """The NMSE and surprise of f."""
-    rows, readings = _beside(recorded, DEMO_PROFILE, Channel(snr_db=snr_db), 200)
+def _errors_with_interferer(recorded: Complex, snr_db: float) -> tuple[float, float]:
+    """Return the NMSE of f, and its error variance over the predicted one, both in dB."""
+    rows, readings = _with_interferer(recorded, DEMO_PROFILE, Channel(snr_db=snr_db), 200)
     true = readings[:, 0].mean(axis=0)
     error = np.mean((rows.f - true[rows.index]) ** 2)
     return to_db(error / true.var()), to_db(error / np.mean(rows.f_std**2))
@@ -157,7 +157,7 @@ def exact(recorded: Complex | None) -> Rows:
         shares, count, wrong = [], 0, 0
         for snr_db in levels:
             link, channel = Profile(devices=k, f=word, g=word), Channel(antennas=n, snr_db=snr_db)
-            rows, readings = _beside(other, link, channel, 160)
+            rows, readings = _with_interferer(other, link, channel, 160)
             true = np.rint(readings).sum(axis=0)[:, rows.index]
             true[:, rows.devices < k] = np.nan  # flagged, and the sum of the others
             found, passed = np.array([rows.f, rows.g]), np.array([rows.f_std, rows.g_std]) == 0
@@ -171,15 +171,17 @@ def faults(recorded: Complex | None) -> Rows:
     yield ["fault", "NMSE at 20 dB", "cost", "cost at 30 dB", "real over predicted error"]
     levels = (0, 10, 20, 30)
     found = {
-        name: [(c.nmse_db, c.surprise_db) for c in (measure(8, 4, x, **keys) for x in levels)]
+        name: [(c.nmse_db, c.calibration_db) for c in (measure(8, 4, x, **keys) for x in levels)]
         for name, keys in FAULTS.items()
     }
     if recorded is not None:
-        found["recorded Wi-Fi, as strong as one device"] = [_under(recorded, x) for x in levels]
+        found["recorded Wi-Fi, as strong as one device"] = [
+            _errors_with_interferer(recorded, x) for x in levels
+        ]
     for name, figures in found.items():
-        nmse, surprises = np.transpose(figures)
+        nmse, calibrations = np.transpose(figures)
         costs = nmse - np.array(found["none"])[:, 0]
-        yield [name, nmse[2], *costs[2:], max(surprises, key=abs)]
+        yield [name, nmse[2], *costs[2:], max(calibrations, key=abs)]
 
 
 def remedies() -> Rows:
@@ -208,7 +210,7 @@ def baselines() -> Rows:
         "`mmse`": {},
         **{f"`{name}`": {"combiner": name} for name in ("zero_forcing", "matched")},
         **{f"`{name}`": {"precoder": name} for name in PRECODERS},
-        "`tdma`, in K times the air": {"scheme": "tdma"},
+        "`tdma`, in K times the air time": {"scheme": "tdma"},
     }
     sizes = (1, 8), (2, 8), (2, 32), (8, 4), (8, 8)
     yield ["N, K", *(f"{n}, {k}" for n, k in sizes)]
@@ -239,7 +241,7 @@ def priors() -> Rows:
 
 
 def _foreign_ofdm(rng: np.random.Generator, samples: int) -> Complex:
-    """Packets shaped like Wi-Fi's: ten repeats of 16 samples, then 64-carrier symbols."""
+    """Packets shaped like Wi-Fi's: ten repeats of 16 samples, then OFDM symbols of size 64."""
     symbols = np.fft.ifft(phasor(rng.integers(4, size=(samples // 2000, 20, 64)) / 4), norm="ortho")
     body = np.concatenate([symbols[..., -16:], symbols], axis=-1).reshape(len(symbols), -1)
     return np.concatenate(

@@ -1,8 +1,8 @@
 """Federated learning on scikit-learn's digits: python federated_averaging.py [PLOT]
 
 Twenty clients with unequal shares of the classes train a small network, and a tenth of them is
-absent in each round. An access point with two antennas averages their updates, over simulated
-air. The digits are the UCI set of E. Alpaydin and C. Kaynak, which scikit-learn ships.
+absent in each round. An access point with two antennas averages their updates, over a simulated
+channel. The digits are the UCI set of E. Alpaydin and C. Kaynak, which scikit-learn ships.
 """
 
 import sys
@@ -32,8 +32,8 @@ pixels, labels = load_digits(return_X_y=True)
 train_x, test_x, train_y, test_y = train_test_split(pixels / 16, labels, random_state=0)
 
 
-def deal(clients: int) -> list[NDArray[np.intp]]:
-    """Each class goes to the clients in shares of its own, drawn from a Dirichlet law."""
+def split_data(clients: int) -> list[NDArray[np.intp]]:
+    """Return each client's training examples. Each class is split by a Dirichlet distribution."""
     rng = np.random.default_rng(0)
     shares = rng.dirichlet(np.full(clients, 0.5), 10)
     owners = np.array([rng.choice(clients, p=shares[label]) for label in train_y])
@@ -46,14 +46,14 @@ def forward(model: Model, x: NDArray[np.float64]) -> tuple[NDArray[np.float64], 
 
 
 def local_update(model: Model, own: NDArray[np.intp]) -> Model:
-    """How far a few steps of gradient descent on one client's share move the model."""
+    """Return the change of the model after a few steps of gradient descent on one client."""
     local, x = dict(model), train_x[own]
     for _ in range(LOCAL_STEPS):
         hidden, guess = forward(local, x)
         error = (guess - np.eye(10)[train_y[own]]) / len(x)
         back = error @ local["w2"].T * (1 - hidden**2)
-        slopes = {"w1": x.T @ back, "b1": back.sum(0), "w2": hidden.T @ error, "b2": error.sum(0)}
-        local = {name: local[name] - LEARNING_RATE * slopes[name] for name in local}
+        grads = {"w1": x.T @ back, "b1": back.sum(0), "w2": hidden.T @ error, "b2": error.sum(0)}
+        local = {name: local[name] - LEARNING_RATE * grads[name] for name in local}
     return {name: local[name] - model[name] for name in model}
 
 
@@ -63,8 +63,11 @@ def train(
     absent: int = ABSENT,
     rounds: int = ROUNDS,
 ) -> NDArray[np.float64]:
-    """`[round, 2]`: seconds of air so far, and test accuracy in percent. None is error-free."""
-    rng, shares, air_s, history = np.random.default_rng(1), deal(clients), 0.0, []
+    """Return `[round, 2]`: the air time so far in seconds, and the test accuracy in percent.
+
+    If `aggregate` is None, the updates are averaged without any error.
+    """
+    rng, shares, air_s, history = np.random.default_rng(1), split_data(clients), 0.0, []
     model = {"w1": rng.normal(0, 0.15, (64, HIDDEN)), "b1": np.zeros(HIDDEN)}
     model |= {"w2": rng.normal(0, 0.15, (HIDDEN, 10)), "b2": np.zeros(10)}
     sizes = [len(own) for own in shares]
@@ -94,7 +97,7 @@ if __name__ == "__main__":
         with qotac.open_link(CHANNEL, **choices) as link:
             history = train(link.aggregate)
         axes.plot(*history.T, style, markevery=10, markersize=5, label=name)
-        print(f"{name:14} {history[-1, 1]:5.1f} % right, in {history[-1, 0]:.2f} s of air")
+        print(f"{name:14} {history[-1, 1]:5.1f} % right, in {history[-1, 0]:.2f} s of air time")
     axes.set(xlabel="air time (s)", ylabel="test accuracy (%)", ylim=(80, 100))
     axes.set_title("Simulated: 20 clients, 2 antennas, 20 dB", fontsize=10)
     axes.grid(alpha=0.3)

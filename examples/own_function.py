@@ -1,4 +1,4 @@
-"""A function of one's own: the harmonic mean, beside the plain mean, over a simulated channel.
+"""Compute a function of your own, the harmonic mean, and the plain mean in a simulation.
 
 Each of three devices holds the petal lengths of one species in Fisher's iris data, which
 scikit-learn ships.

@@ -1,4 +1,4 @@
-"""Two different functions of a row of light sensors, from each use of a simulated channel.
+"""Compute two different functions of eight light sensors at once, over a simulated channel.
 
 Eight sensors are eight neighbouring pixels, swept down a photograph. The access point has two
 antennas. It reads their mean brightness on I, and how many of them see glare on Q.
@@ -22,7 +22,7 @@ plain = qotac.Profile(
     f=qotac.Stream("mean", (0, 255)),
     g=qotac.Stream("count_above", (0, 255), threshold=GLARE),
 )
-# Neighbours see much the same, and a combiner that has learnt so does better.
+# Neighbouring sensors are correlated, and a combiner that knows this has a smaller error.
 fitted = qotac.fit(plain, samples, samples)
 
 for name, profile in (("range only", plain), ("fitted priors", fitted)):

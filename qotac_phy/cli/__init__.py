@@ -1,4 +1,8 @@
-"""The `qotac` command. Each module parses, calls and prints, and imports its work only to run."""
+"""The `qotac` command, with one module for each subcommand.
+
+Each module parses arguments, calls the package and prints. It imports the package's other modules
+only when it runs, so that `qotac --help` starts at once.
+"""
 
 import logging
 import os
@@ -72,7 +76,11 @@ def _options(
 
 
 def main(arguments: list[str] | None = None) -> None:
-    """Exit with 0 on success, 1 if nothing usable came or a radio failed, 2 on bad input."""
+    """Run the command, and exit with its status.
+
+    The status is 0 on success, 1 if nothing usable was received or a radio failed, and 2 for bad
+    input.
+    """
     # The matrices are small, and BLAS threads would only take cores from the radios.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     log, handler = logging.getLogger("qotac_phy"), StderrHandler()

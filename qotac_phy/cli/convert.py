@@ -1,4 +1,4 @@
-"""qotac convert"""
+"""The command `qotac convert`, which copies a recording to SigMF."""
 
 from pathlib import Path
 from typing import Annotated
@@ -18,10 +18,10 @@ def command(
             "--out",
             "--to",
             metavar="NAME.sigmf-meta",
-            help="The copy; named after the capture if not given.",
+            help="The name of the copy. The default is the recording's own name.",
         ),
     ] = None,
-    profile: Annotated[Path | None, Option(help="A profile for the copy to carry.")] = None,
+    profile: Annotated[Path | None, Option(help="A profile to store in the copy.")] = None,
     datatype: options.Format = None,
     rate: options.Rate = None,
     channels: options.Channels = None,

@@ -1,4 +1,4 @@
-"""qotac fit"""
+"""The command `qotac fit`, which learns a profile's priors from sample readings."""
 
 from pathlib import Path
 from typing import Annotated
@@ -14,7 +14,9 @@ def command(
         list[Path],
         Argument(metavar="VALUES...", help="Sample readings: one file per device, in order."),
     ],
-    out: Annotated[Path | None, Option(help="The new profile; printed if not given.")] = None,
+    out: Annotated[
+        Path | None, Option(help="Write the new profile here, and do not print it.")
+    ] = None,
     columns: options.Columns = "f,g",
     decimal: options.Decimal = None,
     time: options.Time = None,
@@ -22,7 +24,7 @@ def command(
     missing: options.Missing = "refuse",
     outside: options.Outside = "refuse",
 ) -> None:
-    """Learn the readings' mean, spread and correlation, and give a profile that states them."""
+    """Learn the mean, spread and correlation of readings, and add them to a profile."""
     from ..experiments.fit import fit
     from ..files.output import check_outputs, replacing
     from ..files.profiles import load_profile, profile_text

@@ -16,15 +16,20 @@ if TYPE_CHECKING:
 ProfileArgument = Annotated[Path, Argument(metavar="PROFILE", help="The link's profile.")]
 OptionalProfile = Annotated[
     Path | None,
-    Argument(metavar="[PROFILE]", help="The link's profile; a demonstration's if not given."),
+    Argument(metavar="[PROFILE]", help="The link's profile. The default is a built-in example."),
 ]
 ProfileOption = Annotated[
-    Path | None, Option("--profile", help="The link's profile, if the capture carries none.")
+    Path | None, Option("--profile", help="The link's profile, if the recording does not hold one.")
 ]
 Json = Annotated[bool, Option("--json", help="Print one JSON object.")]
 Seed = Annotated[int, Option(help="The same seed gives the same numbers.")]
-Workers = Annotated[int | None, Option(help="Processes to use; one per core if not given.")]
-Out = Annotated[str | None, Option(metavar="FILE", help="Results as .csv, .jsonl, .npy or .mat.")]
+Workers = Annotated[
+    int | None, Option(help="The number of processes. The default is one per core.")
+]
+Out = Annotated[
+    str | None,
+    Option(metavar="FILE", help="Write the results to a .csv, .jsonl, .npy or .mat file."),
+]
 Reports = Annotated[Path | None, Option(help="Write each burst's report as a JSON line.")]
 Record = Annotated[
     Path | None, Option(metavar="CAPTURE", help="Save the antennas' samples as SigMF.")
@@ -35,47 +40,59 @@ Captures = Annotated[
     Argument(metavar="CAPTURE...", help="A recording, one file per antenna, or - for a pipe."),
 ]
 Format = Annotated[
-    str | None, Option("--format", help="A raw file's type: cf32, cs16, cs8, cu8 or a SigMF type.")
+    str | None,
+    Option("--format", help="A raw file's samples: cf32, cs16, cs8, cu8 or a SigMF type."),
 ]
-Rate = Annotated[float | None, Option(help="The capture's samples per second.")]
-Channels = Annotated[int | None, Option(help="A raw file's interleaved antennas.")]
-Frequency = Annotated[
-    float | None, Option(help="The frequency in Hz that the capture was tuned to.")
+Rate = Annotated[float | None, Option(help="The recording's sample rate in Hz.")]
+Channels = Annotated[int | None, Option(help="The number of antennas in a raw file.")]
+Frequency = Annotated[float | None, Option(help="The centre frequency of the recording in Hz.")]
+Header = Annotated[
+    int, Option(metavar="BYTES", help="The number of bytes before a raw file's samples.")
 ]
-Header = Annotated[int, Option(metavar="BYTES", help="What precedes a raw file's samples.")]
 Planar = Annotated[
     bool, Option("--planar", help="A raw file's antennas are stored one after another.")
 ]
 Parts = Annotated[bool, Option("--parts", help="The files follow each other in time.")]
 Skip = Annotated[
-    str | None, Option(metavar="N,N,...", help="First samples to drop, for each antenna.")
+    str | None,
+    Option(metavar="N,N,...", help="How many samples to drop at the start of each antenna."),
 ]
-Variable = Annotated[str | None, Option(metavar="NAME", help="A .mat file's samples.")]
+Variable = Annotated[
+    str | None, Option(metavar="NAME", help="The variable of a .mat file that holds the samples.")
+]
 SkipHash = Annotated[
     bool, Option("--skip-hash", help="Read a recording whose hash does not match.")
 ]
 
 Device = Annotated[int, Option(help="This device's number, counted from 0.")]
 Columns = Annotated[
-    str, Option(metavar="F,G", help="The readings' columns: names, their starts, or numbers.")
+    str, Option(metavar="F,G", help="The columns of f and g, by name, start of the name or number.")
 ]
 Time = Annotated[
-    str | None, Option(metavar="COLUMN", help="Line rows up by this column, or by DATE,TIME.")
+    str | None,
+    Option(metavar="COLUMN", help="Align the devices' rows by this column, or by DATE,TIME."),
 ]
 DateOrder = Annotated[
-    str | None, Option(metavar="ORDER", help="dmy, mdy or ymd, where dates leave doubt.")
+    str | None, Option(metavar="ORDER", help="dmy, mdy or ymd, if the dates are ambiguous.")
 ]
-Missing = Annotated[str, Option(metavar="refuse|hold", help="hold repeats the last reading.")]
-Outside = Annotated[str, Option(metavar="refuse|clip", help="For readings outside the range.")]
+Missing = Annotated[
+    str,
+    Option(metavar="refuse|hold", help="Refuse a missing reading, or repeat the one before it."),
+]
+Outside = Annotated[
+    str, Option(metavar="refuse|clip", help="Refuse a reading outside the range, or clip it.")
+]
 Decimal = Annotated[
-    str | None, Option(metavar="MARK", help="The decimal mark, where the file leaves doubt.")
+    str | None, Option(metavar="MARK", help="The decimal mark, if the file is ambiguous.")
 ]
 Gain = Annotated[float | None, Option(metavar="DB", help="The radio's gain.")]
 Antenna = Annotated[
     str | None, Option(metavar="PORT", help="The antenna port, by the driver's name.")
 ]
-ClockSource = Annotated[str | None, Option(help="Such as internal or external.")]
-TimeSource = Annotated[str | None, Option(help="Where the pulse per second comes from.")]
+ClockSource = Annotated[
+    str | None, Option(help="The radio's reference clock, such as internal or external.")
+]
+TimeSource = Annotated[str | None, Option(help="The source of the radio's pulse per second (PPS).")]
 TxChannel = Annotated[int, Option("--channel", help="Which of the radio's channels transmits.")]
 
 Settings = Annotated[
@@ -90,7 +107,11 @@ Combiner = Annotated[
     str | None, Option(metavar="NAME", help="mmse, zero_forcing, matched, or file.py:function.")
 ]
 Precoder = Annotated[
-    str | None, Option(metavar="NAME", help="A value of precoding, or file.py:function.")
+    str | None,
+    Option(
+        metavar="NAME",
+        help="joint, uniform_forcing, optimal_power, inversion, none, or file.py:function.",
+    ),
 ]
 Matrices = Annotated[
     Path | None, Option(help="Measured channels [draw, antenna, device], as .npy or .mat.")
@@ -101,12 +122,13 @@ DrawsLast = Annotated[
 
 
 def reading(given: dict[str, Any]) -> dict[str, Any]:
-    """Of a command's arguments, those that say how readings are read."""
+    """Return those of a command's arguments that control how readings are read."""
     names = ("columns", "decimal", "time", "date_order", "missing", "outside")
     return {name: given[name] for name in names}
 
 
 def assignments(texts: list[str] | None) -> dict[str, str]:
+    """Parse arguments of the form KEY=VALUE."""
     pairs = [text.partition("=") for text in texts or []]
     for name, equals, _ in pairs:
         require(equals, f"{name!r} is not KEY=VALUE")
@@ -116,7 +138,7 @@ def assignments(texts: list[str] | None) -> dict[str, str]:
 
 
 def capture_and_profile(given: dict[str, Any]) -> "tuple[Capture, Profile | None]":
-    """From the arguments of any command that reads a recording."""
+    """Open the recording and load the profile that a command's arguments name."""
     from ..files.profiles import load_profile
     from ..files.recordings.opening import open_capture
 
@@ -142,7 +164,11 @@ def simulated_link(
     draws_last: bool,
     **flags: Any,
 ) -> "tuple[Profile, Channel]":
-    """Unless told otherwise there are 8 antennas, or one per device, or all that were measured."""
+    """Return the profile and the channel that a command's arguments describe.
+
+    By default there are 8 antennas, or one for each device if that is more. With `matrices`, all of
+    their antennas are used.
+    """
     from ..channel.model import Channel
     from ..experiments.settings import apply_settings
     from ..files.arrays import load_matrices

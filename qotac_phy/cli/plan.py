@@ -1,4 +1,4 @@
-"""qotac plan"""
+"""The command `qotac plan`, which predicts a link's performance."""
 
 from typing import TYPE_CHECKING, Annotated
 
@@ -34,8 +34,8 @@ def _settings(option: "Prediction", given: "Prediction") -> str:
 
 def command(
     profile: options.ProfileArgument,
-    antennas: Annotated[int, Option(help="N.")],
-    snr: Annotated[float, Option(metavar="DB", help="Per device and antenna.")],
+    antennas: Annotated[int, Option(help="The number of antennas N.")],
+    snr: Annotated[float, Option(metavar="DB", help="The SNR of one device at one antenna.")],
     target_nmse: Annotated[
         float | None, Option(metavar="DB", help="Find settings for this NMSE.")
     ] = None,
@@ -80,7 +80,7 @@ def command(
         ]
         print()
         print_table(
-            ["exact rows", "cells per pair", "pass", "ms per burst"],
+            ["exact rows", "resource elements per pair", "pass", "ms per burst"],
             (
                 [name, own.cells_per_pair, f"{own.passing:.1%}", f"{own.air_time_ms:.2f}"]
                 for name, own in named
@@ -91,4 +91,4 @@ def command(
         rows = (_row(_settings(option, found.prediction), option) for option in found.options)
         print_table(["reaches the target, cheapest first", *columns], rows)
     elif found.options is not None:
-        print("\nNo one change of spreading, precoding, antennas or SNR reaches the target.")
+        print("\nNo single change of spreading, precoding, antennas or SNR reaches the target.")

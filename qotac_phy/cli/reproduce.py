@@ -1,4 +1,4 @@
-"""qotac reproduce"""
+"""The command `qotac reproduce`, which redraws the paper's figures."""
 
 from pathlib import Path
 from typing import Annotated

@@ -1,4 +1,4 @@
-"""qotac sweep"""
+"""The command `qotac sweep`, which measures a link over a grid of settings."""
 
 import math
 import re
@@ -16,7 +16,7 @@ _NUMBER = r"([+-]?\d*\.?\d+(?:e[+-]?\d{1,2})?)"
 
 
 def _values(text: str) -> list[Any]:
-    """`0,10,20`, `qotac,conventional`, `[0,1],[0,2]`, or `START:STOP:STEP` with its end."""
+    """Parse a list such as `0,10,20` or `[0,1],[0,2]`, or `START:STOP:STEP`, including STOP."""
     from ..experiments.sweep import MAX_POINTS
     from ..files.text import parse_value
 
@@ -39,18 +39,21 @@ def command(
         list[str],
         Option(
             metavar="KEY=VALUES",
-            help="Such as snr_db=0:30:5 or scheme=qotac,conventional; may be repeated.",
+            help="A setting and its values, such as snr_db=0:30:5 or scheme=qotac,conventional. "
+            "Repeat it for a grid.",
         ),
     ],
     out: Annotated[Path, Option(help="The table, as CSV. Run the same command again to resume.")],
     profile: options.OptionalProfile = None,
-    model: Annotated[str, Option(help="ideal, true_channel or chain.")] = "chain",
+    model: Annotated[
+        str, Option(help="ideal (no waveforms), true_channel (no estimation) or chain.")
+    ] = "chain",
     scheme: options.Scheme = None,
     combiner: options.Combiner = None,
     precoder: options.Precoder = None,
-    trials: Annotated[int, Option(help="Channel draws per point.")] = 100,
+    trials: Annotated[int, Option(help="The number of channel draws at each point.")] = 100,
     plot: Annotated[
-        Path | None, Option(help="The plot; a .png beside the table if not given.")
+        Path | None, Option(help="The plot. The default is a .png beside the table.")
     ] = None,
     settings: options.Settings = None,
     matrices: options.Matrices = None,

@@ -1,1 +1,1 @@
-"""Studies: predictions, fitted priors, sweeps, the paper's figures, and plots."""
+"""Experiments: predict a link, fit priors, sweep settings, and reproduce the paper's figures."""

@@ -1,4 +1,7 @@
-"""Which base serves an exact stream best: the rows that pass, against the air that they take."""
+"""Choose the base of an exact stream's digits.
+
+A small base needs more digits and so more air time, but more rows pass their checksum.
+"""
 
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -13,14 +16,18 @@ from ..profile import Profile
 from ..schemes import layout_of
 
 _BASES = (2, 3, 4, 6, 8, 16, 32, 128)
+# A base is good enough if this fraction of the rows passes. It is estimated from this many rows.
 _ENOUGH, _ROWS = 0.99, 4000
 
 
 @dataclass(frozen=True, kw_only=True)
 class Base:
+    """The predicted performance of an exact stream with one base."""
+
     base: int
+    #: The number of resource elements that one pair of values takes.
     cells_per_pair: int
-    #: The share of the rows that pass at the first try.
+    #: The fraction of the rows that pass their checksum without a retransmission.
     passing: float
     air_time_ms: float
 
@@ -31,7 +38,10 @@ def _with_base(profile: Profile, base: int) -> Profile:
 
 
 def _passing(profile: Profile, nmse: Real) -> float:
-    """By the receiver's own check, on rows that each have one draw's NMSE `[draw, rail]`."""
+    """Return the fraction of simulated rows that pass the checksum.
+
+    Each row gets Gaussian errors with the NMSE of one channel draw, from `nmse[draw, stream]`.
+    """
     small = replace(profile, values_per_burst=40, spreading=1, scheme="qotac", power_split=0.5)
     codec, devices, rng = codec_of(small), np.arange(profile.devices), np.random.default_rng(0)
     readings = np.concatenate([draw_readings(small, 0, n) for n in range(10)], axis=-1)
@@ -49,14 +59,17 @@ def _passing(profile: Profile, nmse: Real) -> float:
     return float(1 - np.any(failed, axis=0).mean())
 
 
-def bases(profile: Profile, nmse: Real, turns: int = 1) -> list[Base]:
-    """Those that fit into a burst. With `turns`, so many such links go one after another."""
+def bases(profile: Profile, nmse: Real, slots: int = 1) -> list[Base]:
+    """Return the prediction for each base with which a burst can hold the digits.
+
+    For time division, `slots` is the number of devices that send one after another.
+    """
     found = []
     for base in _BASES:
         with suppress(InputError):
             layout = layout_of(link := _with_base(profile, base))
-            seconds = turns * layout.period_samples / profile.sample_rate
-            passing = _passing(link, nmse) ** turns
+            seconds = slots * layout.period_samples / profile.sample_rate
+            passing = _passing(link, nmse) ** slots
             found.append(
                 Base(
                     base=base,
@@ -69,7 +82,7 @@ def bases(profile: Profile, nmse: Real, turns: int = 1) -> list[Base]:
 
 
 def best_base(found: list[Base]) -> Base | None:
-    """The least air at which 99 % pass, or else the most that pass."""
+    """Return the fastest base with which 99 % of the rows pass, or else the most reliable one."""
     enough = [own for own in found if own.passing >= _ENOUGH]
     if enough:
         return min(enough, key=lambda own: own.air_time_ms)

@@ -23,7 +23,7 @@ _MAX_EXTRA_SNR_DB = 40
 
 @dataclass(frozen=True, kw_only=True)
 class Prediction:
-    """Means over the fading."""
+    """The predicted performance of one set of settings, averaged over the fading."""
 
     antennas: int
     snr_db: float
@@ -41,20 +41,24 @@ class Prediction:
 
 @dataclass(frozen=True, kw_only=True)
 class Plan:
+    """The result of `plan`."""
+
     prediction: Prediction
-    #: The same readings from one device after another, with the same waveform and power.
+    #: For comparison, time division: the devices send one after another, with the same waveform and
+    #: the same power.
     in_turn: Prediction
     warning: str | None
-    #: Settings that reach the target, cheapest first: least air time, then no feedback. After
-    #: them come those that need more antennas or power. None if there was no target.
+    #: Settings that reach the target, or None if there was no target. Those for the same hardware
+    #: come first, in the order of their air time. Then come those that need more antennas or power.
     options: list[Prediction] | None
-    #: For an exact stream: each base, the one to take, and the best for sending in turn.
+    #: For an exact stream: the prediction for each base, the recommended base, and the best base
+    #: for time division.
     bases: list[Base] | None = None
     base: Base | None = None
     base_in_turn: Base | None = None
 
     def summary(self) -> dict[str, Any]:
-        """As `qotac plan --json` prints it."""
+        """Return the dictionary that `qotac plan --json` prints."""
         options = None if self.options is None else [vars(option) for option in self.options]
         rest: dict[str, Any] = {
             "in_turn": vars(self.in_turn),
@@ -71,7 +75,12 @@ class Plan:
 
 
 def chain_loss_db(profile: Profile) -> float:
-    """The prefix's energy, and the channel estimate's error: 1 + K · taps / pilot energy."""
+    """Return the SNR that the waveform chain loses against the ideal model, in dB.
+
+    It loses the energy of the cyclic prefix. The channel estimate's error raises the noise by a
+    further factor of 1 + K · taps / pilot energy, where taps is the number of unknowns in one
+    device's channel.
+    """
     layout = layout_of(profile)
     taps = layout.cyclic_prefix * len(layout.subcarriers) / layout.fft_size + 2
     pilot_energy = (
@@ -85,7 +94,11 @@ def chain_loss_db(profile: Profile) -> float:
 
 
 def _drawn_nmse(profile: Profile, antennas: int, snr_db: float, effort: float = 1) -> Real:
-    """Rare deep fades rule the mean of a small system, which also affords the most draws."""
+    """Return the NMSE `[draw, stream]` for random Rayleigh channels.
+
+    The number of draws is set by the time that they take. A small system gets the most, and also
+    needs the most, because rare deep fades dominate its mean.
+    """
     small, large = sorted((antennas * len(layout_of(profile).scheme.codes), profile.devices))
     cost = (small + 2) * large * profile.devices * (4 if profile.precoded else 1)
     draws = int(np.clip(effort * 1e7 / cost, 20, 20_000))
@@ -96,12 +109,13 @@ def _drawn_nmse(profile: Profile, antennas: int, snr_db: float, effort: float = 
 def _prediction(
     profile: Profile, nmse: Real, antennas: int, snr_db: float, air_samples: int
 ) -> Prediction:
+    """Convert the NMSE of the sums to errors of the functions, by simulating ψ on random rows."""
     codec, devices = codec_of(profile), np.arange(profile.devices)
     typical = replace(profile, values_per_burst=500, spreading=1, scheme="qotac")
     readings = draw_readings(typical, 0, 0)
     sums = codec.centred_sums(readings, devices)
     variance = codec.sum_variance(codec.spreads)
-    # An MMSE estimate is the truth, shrunk, plus an error of its own.
+    # An MMSE estimate is the true sum times 1 − NMSE, plus an independent error.
     nmse_, std = (x[: len(sums), None, None] for x in (nmse, np.sqrt(variance)))
     noise = np.random.default_rng(0).standard_normal(sums.shape)
     estimate = (1 - nmse_) * sums + np.sqrt(nmse_ * np.maximum(1 - nmse_, 0)) * std * noise
@@ -138,12 +152,13 @@ def _plain(profile: Profile) -> Profile:
 
 
 def _alone(profile: Profile) -> Profile:
-    """One device that sends its readings as they are, or as digits."""
+    """Return the profile of a single device that sends its own readings, for time division."""
     f, g = (own if own.exact else Stream("mean", (0, 1)) for own in profile.rails)
     return replace(_plain(profile), devices=1, f=f, g=profile.g and g)
 
 
 def _in_turn(profile: Profile, antennas: int, snr_db: float) -> Prediction:
+    """Predict time division, where the access point adds the devices' separate estimates."""
     plain, alone = _plain(profile), _alone(profile)
     rho = np.array([stream.correlation for stream in profile.rails])
     nmse = _drawn_nmse(alone, antennas, snr_db).mean(axis=0) / (1 + (profile.devices - 1) * rho)
@@ -154,7 +169,7 @@ def _in_turn(profile: Profile, antennas: int, snr_db: float) -> Prediction:
 
 @lru_cache(maxsize=64)
 def enough_spreading(devices: int, antennas: int, snr_db: float) -> int:
-    """The least that comes within 3 dB of the error of sending in turn."""
+    """Return the smallest spreading whose error is within 3 dB of that of time division."""
     alone = Profile(devices=1, f=Stream("sum", (0, 1)), values_per_burst=96)
     goal = 2 * _drawn_nmse(alone, antennas, snr_db).mean()
     most = min(devices, MAX_SPREADING)
@@ -168,13 +183,13 @@ def enough_spreading(devices: int, antennas: int, snr_db: float) -> int:
 def _least(
     values: range, trial: Callable[[int], Prediction], good: Callable[[Prediction], bool]
 ) -> Prediction | None:
-    """The trial at the first good value, by doubling and then halving the step."""
+    """Return the prediction for the first value that is good, found by exponential search."""
     low, high, best = 0, len(values), None
     while low < high:
         middle = min(2 * low, high - 1) if best is None else (low + high) // 2
         try:
             prediction = trial(values[middle])
-        except InputError:  # past a limit of the frame
+        except InputError:  # This value exceeds a limit of the frame.
             high = middle
             continue
         if good(prediction):
@@ -187,6 +202,7 @@ def _least(
 def _options(
     profile: Profile, antennas: int, snr_db: float, good: Callable[[Prediction], bool]
 ) -> Iterator[Prediction | None]:
+    """Yield, for each single change of the settings, the smallest one that reaches the target."""
     # The options use spreading and precoding. If the scheme has neither, they use the default one.
     scheme = (
         profile.scheme if "spreading" in layout_of(profile).scheme.link_keys else Profile.scheme
@@ -222,7 +238,25 @@ def plan(
     target_f_error: float | None = None,
     target_g_error: float | None = None,
 ) -> Plan:
-    """What to expect of a profile. With targets, also the cheapest settings that reach them all."""
+    """Predict a link's error, rate and air time over flat Rayleigh fading, without waveforms.
+
+    With one or more targets, also find the cheapest settings that reach all of them.
+
+    Parameters:
+        profile: The settings of the link. Its scheme must have a linear combiner.
+        antennas: The number of antennas N at the access point.
+        snr_db: The SNR of one device at one antenna.
+        target_nmse_db: The largest acceptable NMSE of each stream's sum.
+        target_f_error, target_g_error: The largest acceptable RMS errors, in the functions' units.
+
+    Returns:
+        A `Plan`, with the `prediction` for this profile and the `options` that reach the targets.
+
+    Example:
+        >>> profile = Profile(devices=8, f=Stream("mean", (0, 50)))
+        >>> plan(profile, antennas=2, snr_db=20, target_nmse_db=-15).options[0].precoding
+        'joint'
+    """
     require_combiner(profile, "plan")
     require_within("antennas", antennas, 1, MAX_ANTENNAS)
     require_within("snr_db", snr_db, -100, 150)

@@ -33,8 +33,10 @@ _PAIRS = {
     ),
     "sum with product": replace(_BASE, f=Stream("sum", (0, 1)), g=Stream("product", (0.5, 2))),
 }
+# The ideal model gets this many channel draws for each one that the chain gets.
 _STRATUM = 20
-# Unit variance in each of two streams is twice the power; "per computation" halves the error.
+# The paper gives each of the two streams unit variance, which is twice the power. It also counts
+# the error "per computation", which halves it.
 _TWICE_DB = float(to_db(2))
 
 Rows = list[dict[str, Any]]
@@ -54,10 +56,10 @@ def _scheme(scheme: str, snr_db: float, model: str) -> _Point:
 def _run(
     trials: int, seed: int, workers: int | None, progress: Callable[[int, int], None] | None
 ) -> dict[_Point, Real]:
-    """Each point's NMSE, `[trial, stream]`. The distributions get twice the trials.
+    """Return the NMSE `[trial, stream]` of each point. The CDFs get twice as many trials.
 
-    A few bad channels rule the mean. So the ideal model's channels are ranked by their NMSE,
-    and the chain gets one at random from each twenty: a stratified sample of the same channels.
+    A few bad channels dominate the mean, so the chain uses stratified sampling. The ideal model's
+    channels are sorted by their NMSE, and the chain gets one at random from each group of twenty.
     """
     wanted = {_scheme("qotac", snr_db + _TWICE_DB, "ideal"): trials for snr_db in SNRS_DB}
     for scheme, snr_db in itertools.product(SCHEMES, SNRS_DB):
@@ -103,10 +105,11 @@ def _figure2(nmse: dict[_Point, Real]) -> Rows:
 
 
 def _paper_nmse(nmse: dict[_Point, Real], scheme: str, snr_db: float, model: str) -> Real | None:
-    """Our reading of the paper's "total NMSE per computation".
+    """Return the paper's "total NMSE per computation", as we interpret it.
 
-    Its conventional curve keeps the combiner's complex output, whose error equals Q-OTAC's at
-    unit total power. The chain's conventional receiver takes the real part, so it has none.
+    The paper's conventional curve keeps the combiner's complex output. Its error then equals that
+    of Q-OTAC at unit total power. The chain's conventional receiver takes the real part instead, so
+    there is no such curve for the chain, and the result is None.
     """
     if scheme == "qotac":
         return nmse[_scheme(scheme, snr_db + _TWICE_DB, model)].mean(axis=1) / 2
@@ -150,9 +153,20 @@ def reproduce(
     workers: int | None = None,
     progress: Callable[[int, int], None] | None = None,
 ) -> dict[str, Rows]:
-    """Write `figure2`, `figure3a` and `figure3b` as PNG, PDF and CSV, and return their rows.
+    """Reproduce Figures 2, 3a and 3b of the paper, with the ideal model and with the chain.
 
-    Each point has `trials` bursts through the chain, and 20 times as many ideal draws.
+    Parameters:
+        out: The folder for `figure2`, `figure3a` and `figure3b`, each as PNG, PDF and CSV.
+        trials: The number of bursts for each point. The ideal model gets 20 times as many draws.
+        seed: The same seed gives the same channels.
+        workers: The number of processes. The default is one for each core.
+        progress: A function that is called as `progress(done, total)` after each job.
+
+    Returns:
+        The rows of each figure's table, by the figure's name.
+
+    Example, which writes files:
+        rows = reproduce("figures", trials=10)["figure3b"]
     """
     from ..plots.paper_plots import PLOTS  # Matplotlib is slow to import
 

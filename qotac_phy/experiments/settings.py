@@ -21,7 +21,7 @@ def apply_settings(
 ) -> tuple[Profile, Channel]:
     """Change keys of `[link]`, of the channel, or of a stream: `f.KEY`, `g.KEY` or `fg.KEY`.
 
-    `also` are the caller's own keys, which a misspelt one may have meant.
+    `also` lists further keys that the caller accepts. They are only used to suggest a misspelt key.
     """
     for name in settings:
         require_known(name, [*_LINK, *_STREAM, *_CHANNEL, *also], "setting")

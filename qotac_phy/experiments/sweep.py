@@ -38,6 +38,7 @@ log = logging.getLogger(__name__)
 MAX_POINTS = 10_000
 MAX_TRIALS = 10**7
 
+# The ideal model ignores these settings of the channel.
 _CHAIN_ONLY = [
     "offset_hz",
     "leak_db",
@@ -64,7 +65,7 @@ def _shown(value: Any) -> Any:
 
 
 def _fixed(job: Job) -> dict[str, Any]:
-    """A job's settings by the names that vary them. The channel's defaults are left out."""
+    """Return a job's settings under their sweep keys, without the channel's defaults."""
     tables, channel = profile_to_tables(job.profile), job.channel
     settings = tables["link"] | {
         f"{s}.{key}": x for s in "fg" for key, x in tables.get(s, {}).items()
@@ -97,6 +98,7 @@ def _rows(
 
 
 def _identity(profile: Profile, channel: Channel, *rest: object) -> str:
+    """Return a hash of a sweep's settings, so that only the same sweep resumes from its journal."""
     digest = hashlib.sha256(repr((profile_to_tables(profile), channel, rest)).encode())
     for given in (channel.matrices, *(channel.paths if isinstance(channel.paths, tuple) else ())):
         digest.update(b"" if given is None else given.tobytes())
@@ -130,6 +132,7 @@ def _code_identity(jobs: list[Job]) -> str:
 def _plan(
     profile: Profile, channel: Channel, settings: dict[str, Any], seed: int, trials: int
 ) -> list[Job]:
+    """Check the settings of one point, and return its jobs."""
     require_known(model := settings.pop("model"), MODELS, "model")
     hooks = {name: settings.pop(name) for name in ("combiner", "precoder")}
     own = profile.custom_scheme and profile.custom_scheme.instance

@@ -40,6 +40,7 @@ log = logging.getLogger(__name__)
 MODELS = ("ideal", "true_channel", "chain")
 # Trials that share a seed. A job of the chain is one such block.
 _BLOCK, _IDEAL_JOB = 10, 250
+# The number of bootstrap samples for a confidence interval.
 _RESAMPLES = 400
 
 
@@ -57,7 +58,7 @@ class Job:
     precoder: Choice = None
 
     def _seed(self, offset: int) -> int:
-        """All points and models see the same channels, so that their differences are not noise."""
+        """Return a seed. All points share it, so that they are compared on the same channels."""
         return int(np.random.SeedSequence([self.seed, self.first + offset]).generate_state(1)[0])
 
     def columns(self) -> list[str]:
@@ -151,7 +152,7 @@ class Job:
 def jobs_for(
     profile: Profile, channel: Channel, model: str, seed: int, trials: int, **hooks: Choice
 ) -> list[Job]:
-    """A point's jobs. Each takes along only its own share of any given channels."""
+    """Split one point's trials into jobs. Each job holds only the given channels that it uses."""
     jobs, step = [], _IDEAL_JOB if model == "ideal" else _BLOCK
     for first in range(0, trials, step):
         own = range(first, min(first + step, trials))
@@ -160,12 +161,12 @@ def jobs_for(
 
 
 def _run_packed(job: bytes) -> Real:
-    """A profile or a hook may be a user's lambda, which only cloudpickle can send to a worker."""
+    """Run a pickled job. It may hold a user's lambda, which only cloudpickle can serialise."""
     return cloudpickle.loads(job).run()
 
 
 def _become_worker() -> None:
-    """Leave Ctrl-C and the warnings to the parent, and end with it even if it is killed."""
+    """Set up a worker process: ignore Ctrl-C, log no warnings, and exit when the parent ends."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     logging.getLogger("qotac_phy").setLevel(logging.ERROR)
     parent = multiprocessing.parent_process()
@@ -205,7 +206,7 @@ def run_points(
     dask: str | None = None,
     journal: Journal | None = None,
 ) -> list[Real]:
-    """The outcome of each point's jobs, in order. Jobs in the journal are not run again."""
+    """Run all jobs, and return the outcomes of each point. Jobs in the journal are skipped."""
     jobs = list(itertools.chain(*plans))
     done = journal.load() if journal else {}
     if done:
@@ -235,7 +236,7 @@ def run_points(
 
 
 def mean_db(nmse: Real) -> float:
-    """The trials' mean, rounded for a table."""
+    """Return the mean over the trials in dB, rounded for a table."""
     return round(float(to_db(nmse.mean())), 3)
 
 

@@ -1,4 +1,4 @@
-"""A sweep's rows as a figure for a paper."""
+"""Plot the rows of a sweep as a figure that is ready for a paper."""
 
 import re
 from typing import Any
@@ -16,17 +16,21 @@ _QUANTITIES = {
     "snr_db": "SNR (dB)",
     "antennas": "antennas, N",
     "devices": "devices, K",
-    "doppler_hz": "largest Doppler shift (Hz)",
+    "doppler_hz": "maximum Doppler shift (Hz)",
     "sample_rate": "sample rate (S/s)",
     "center_frequency": "centre frequency (Hz)",
     "rician_k_db": "Rician factor (dB)",
     "iq_imbalance": "IQ imbalance (gain error, and rad)",
-    "bits": "converter resolution (bits)",
+    "bits": "ADC resolution (bits)",
+    "offset_hz": "CFO (Hz)",
+    "echo_us": "longest path delay (µs)",
+    "leak_db": "LO leakage (dB)",
+    "tone_db": "spur level (dB)",
 }
 _UNITS = {"db": "dB", "hz": "Hz", "us": "µs", "ppm": "ppm", "deg": "°", "bursts": "bursts"}
-# Their values speak for themselves in a legend.
+# A legend shows only the value of these settings, without their name.
 _NAMED = ("combiner", "precoder", "precoding", "scheme", "model", "fading")
-# These leave the bound as it is.
+# These settings do not change the bound.
 _RECEIVERS = ("combiner", "model")
 _AGREE_DB = 0.3
 _PANELS_ACROSS = 3
@@ -36,7 +40,7 @@ _ERROR_RATE = ("error_rate", "error_rate_low", "error_rate_high")
 
 
 def _quantity(name: str) -> tuple[str, str]:
-    """A setting in words, and its unit."""
+    """Return a setting's name in words, and its unit."""
     stem, _, suffix = name.rpartition("_")
     if name in _QUANTITIES:
         words, _, unit = _QUANTITIES[name].removesuffix(")").partition(" (")
