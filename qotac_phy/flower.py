@@ -43,7 +43,7 @@ def _narrow(array: Any, like: Any) -> Array:
 class OverTheAir(Strategy):
     """A Flower strategy that averages the clients' differences from the global model over the air.
 
-    Args:
+    Parameters:
         strategy: The inner strategy, such as `FedAdam()`. It selects the clients and takes the
             optimiser's step. It sees the over-the-air mean in place of each heard client's model.
             The default is `FedAvg`.

@@ -283,7 +283,7 @@ def aggregate(
 
     A burst that is lost, or in which a device is missing, is sent again.
 
-    Args:
+    Parameters:
         vectors: An array `[device, ...]`, or one update for each device. An update is a vector, a
             mapping of tensors or a list of tensors, from NumPy or PyTorch. An absent device has
             None.

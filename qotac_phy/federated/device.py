@@ -74,7 +74,7 @@ class Device:
     def send(self, update: Any, weight: float = 1.0) -> bool:
         """Offer an update for the next round, and wait until that round has ended.
 
-        Args:
+        Parameters:
             update: A vector, a mapping of tensors or a list of tensors.
             weight: The update's weight in the mean, such as the number of training examples.
 
@@ -116,7 +116,7 @@ def open_device(
 ) -> Device:
     """Join, as one device, the link that `open_link` has opened on another host.
 
-    Args:
+    Parameters:
         address: The `HOST:PORT` on which the bench listens.
         profile: The bench's profile. Only its `[link]` table is used.
         device: This device's number, counted from 0.

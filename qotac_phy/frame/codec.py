@@ -200,7 +200,7 @@ class Codec:
     def decode(self, sums: Real, stds: Real, half_widths: Real, heard: Integer) -> dict[str, Real]:
         """Map the receiver's sums through ψ, to the functions with their errors and intervals.
 
-        Args:
+        Parameters:
             sums: The estimates of Σ (φ_k − centre_k), `[stream, ..., row, width]`.
             stds: Their standard errors, with the same shape.
             half_widths: How far each true sum can lie from its estimate, with the same shape.
