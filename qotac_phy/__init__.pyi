@@ -13,7 +13,7 @@ from .experiments.reproduce import reproduce as reproduce
 from .experiments.sweep import sweep as sweep
 from .federated.aggregate import aggregate as aggregate
 from .federated.aggregate import open_link as open_link
-from .federated.device import open_device as open_device
+from .federated.remote_device import open_device as open_device
 from .files.profiles import load_profile as load_profile
 from .files.readings.load import line_up as line_up
 from .files.readings.load import load_readings as load_readings

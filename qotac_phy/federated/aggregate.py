@@ -22,9 +22,9 @@ from ..errors import InputError, RadioError, require
 from ..schemes import layout_of
 from ..settings import located, require_known, require_within
 from .backend import Arrival, Backend, Round
-from .locked import BenchBackend
+from .bench_backend import BenchBackend
 from .packing import link_profile, offer_of, shared_scales, unpack, warn_if_uneven
-from .simulated import SimulatedBackend
+from .simulated_backend import SimulatedBackend
 from .tensors import Update, updates_of
 
 # A burst is sent at most this often with the same set of devices.
