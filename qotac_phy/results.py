@@ -168,8 +168,8 @@ class Burst:
     nmse: tuple[float, float] | None = None
     #: The received resource elements and their channel, if `keep_cells` was set.
     cells: Cells | None = field(default=None, repr=False)
-    #: `[stream, row, width]`, the estimates of Σ (φ_k − centre_k), to judge a link before ψ.
-    _sums: Real | None = field(default=None, repr=False)
+    #: `[stream, row, width]`, the estimates of Σ (φ_k − centre_k), before ψ is applied.
+    centred_sums: Real | None = field(default=None, repr=False)
 
     @property
     def withheld(self) -> bool:

@@ -1,28 +1,16 @@
-"""Small matrices, one for each carrier.
+"""Linear algebra on stacks of small matrices, with one matrix for each subcarrier.
 
-A stack of them is `[matrix, row, column, part, carrier]`, in single precision. Complex ones have
-two parts, real and imaginary, and real ones have one. With the carriers as the inner loop, a 2 × 2
-system fills the processor's vectors as well as a 20 × 20 one.
+A stack has the axes `[matrix, row, column, part, subcarrier]`, in single precision. A complex stack
+has two parts, real and imaginary, and a real stack has one. The subcarriers are the inner loop, so
+a 2 × 2 system fills the processor's vector registers as well as a 20 × 20 one does.
 """
 
 import numpy as np
 
-from ..dsp import Complex, Real
+from ..dsp import Real
 from .jit import helper, kernel
 
 _PLUS, _MINUS = np.float32(1), np.float32(-1)
-
-
-def to_stack(matrices: Complex | Real) -> Real:
-    """From NumPy's `[matrix, carrier, row, column]`."""
-    parts = [matrices.real, matrices.imag] if np.iscomplexobj(matrices) else [matrices]
-    return np.ascontiguousarray(np.transpose(parts, (1, 3, 4, 0, 2)), np.float32)
-
-
-def from_stack(stack: Real) -> Complex | Real:
-    """To NumPy's `[matrix, carrier, row, column]`."""
-    parts = np.ascontiguousarray(stack.transpose(0, 4, 1, 2, 3))
-    return (parts.view(np.complex64) if parts.shape[-1] == 2 else parts)[..., 0]
 
 
 @helper
@@ -41,105 +29,94 @@ def _add_dot(
                 out[i, j, 0, c] += sign * a[r, i, 0, c] * b[r, j, 0, c]
 
 
+@helper
+def _zeros(matrices: int, rows: int, columns: int, like: Real) -> Real:
+    return np.zeros((matrices, rows, columns, like.shape[3], like.shape[4]), np.float32)
+
+
+@helper
+def _scale(x: Real, factor: Real) -> None:
+    for part in range(len(x)):
+        for c in range(len(factor)):
+            x[part, c] *= factor[c]
+
+
 @kernel
-def _multiply(a: Real, b: Real, hermitian: bool, triangular: bool, out: Real) -> None:
-    for m in range(len(out)):
-        left, right, result = a[m], b[m], out[m]
-        for i in range(out.shape[1]):
-            for j in range(i if hermitian else 0, out.shape[2]):
-                _add_dot(result, left, right, i, j, j if triangular else 0, len(left), _PLUS)
-                for part in range(out.shape[3] if hermitian and j > i else 0):
-                    upper, lower = result[i, j, part], result[j, i, part]
-                    sign = _MINUS if part else _PLUS
-                    for c in range(len(upper)):
-                        lower[c] = sign * upper[c]
-
-
-def adjoint_times(a: Real, b: Real) -> Real:
-    """Aᴴ B."""
-    out = np.zeros((len(a), a.shape[2], *b.shape[2:]), np.float32)
-    _multiply(a, b, a is b, False, out)
-    return out
-
-
 def adjoint(a: Real) -> Real:
-    """Aᴴ."""
-    out = a.swapaxes(1, 2).copy()
-    out[:, :, :, 1:] *= -1
-    return out
-
-
-@kernel
-def _eliminate(factor: Real, x: Real, in_place: bool, triangular: bool) -> None:
-    """Row by row, x ← U⁻ᴴ x. In place, that is Cholesky's method, and 1 / U_ii is the diagonal."""
-    for m in range(len(x)):
-        upper, result = factor[m], x[m]
-        for i in range(x.shape[1]):
-            pivot = upper[i, i, 0]
-            for j in range(i if in_place else 0, i + 1 if triangular else x.shape[2]):
-                _add_dot(result, upper, result, i, j, j if triangular else 0, i, _MINUS)
-                if in_place and j == i:
-                    for c in range(len(pivot)):
-                        pivot[c] = _PLUS / np.sqrt(_PLUS + abs(pivot[c]))
-                    continue
-                for part in range(x.shape[3]):
-                    cells = result[i, j, part]
-                    for c in range(len(cells)):
-                        cells[c] *= pivot[c]
-
-
-def identity_like(a: Real) -> Real:
-    """I, in the shape of a stack of square matrices."""
-    out = np.zeros(a.shape, np.float32)
-    out.reshape(len(a), -1, *a.shape[3:])[:, :: a.shape[1] + 1, 0] = 1
-    return out
-
-
-def factorise(gram: Real) -> Real:
-    """U with Uᴴ U = I + G, in the place of G and in a form that only `substitute` reads.
-
-    G must be positive semi-definite. Where rounding has spoilt that, U is still finite.
-    """
-    _eliminate(gram, gram, True, False)
-    return gram
-
-
-def substitute(factor: Real, b: Real) -> Real:
-    """U⁻ᴴ B."""
-    out = b.copy()
-    _eliminate(factor, out, False, False)
-    return out
-
-
-def loaded_inverse(gram: Real) -> Real:
-    """(I + G)⁻¹, in the place of G."""
-    root = identity_like(gram)
-    _eliminate(factorise(gram), root, False, True)
-    gram.fill(0)
-    _multiply(root, root, True, True, gram)
-    return gram
-
-
-@kernel
-def _subtract(a: Real, x: Real, y: Real, out: Real) -> None:
-    last = a.shape[3] - 1
+    """Return Aᴴ."""
+    out = _zeros(len(a), a.shape[2], a.shape[1], a)
     for m in range(len(a)):
-        for n in range(a.shape[1]):
-            for i in range(y.shape[2]):
+        for i in range(a.shape[1]):
+            for j in range(a.shape[2]):
                 for part in range(a.shape[3]):
-                    rest, total = y[m, n, i, part], out[m, i]
-                    sign = (_PLUS if part else _MINUS) * np.float32(last)
-                    for k in range(a.shape[2]):
-                        p, q = a[m, n, k, 0], a[m, n, k, last]
-                        same, other = x[m, k, i, part], x[m, k, i, last - part]
-                        for c in range(len(rest)):
-                            rest[c] -= p[c] * same[c] + sign * q[c] * other[c]
-                    for c in range(len(rest)):
-                        total[c] += rest[c] * rest[c]
+                    sign = _MINUS if part else _PLUS
+                    for c in range(a.shape[4]):
+                        out[m, j, i, part, c] = sign * a[m, i, j, part, c]
+    return out
 
 
-def residual_energy(a: Real, x: Real, y: Real) -> Real:
-    """|y − A x|², `[matrix, column, carrier]`. `y` becomes that difference."""
-    out = np.zeros((len(y), y.shape[2], y.shape[4]), np.float32)
-    _subtract(a, x, y, out)
+@kernel
+def adjoint_times(a: Real, b: Real) -> Real:
+    """Return Aᴴ B."""
+    out = _zeros(len(a), a.shape[2], b.shape[2], b)
+    for m in range(len(out)):
+        for i in range(out.shape[1]):
+            for j in range(out.shape[2]):
+                _add_dot(out[m], a[m], b[m], i, j, 0, a.shape[1], _PLUS)
+    return out
+
+
+@kernel
+def cholesky(a: Real) -> Real:
+    """Factorise Aᴴ A + I = Uᴴ U, with U upper triangular, for `solve`.
+
+    The result holds U above the diagonal, Uᴴ below it, and 1 / U_ii on it. It is finite even where
+    rounding errors have made a pivot negative.
+    """
+    size = a.shape[2]
+    out = _zeros(len(a), size, size, a)
+    for m in range(len(a)):
+        factor = out[m]
+        for i in range(size):
+            pivot = factor[i, i, 0]
+            for j in range(i, size):
+                _add_dot(factor, a[m], a[m], i, j, 0, a.shape[1], _PLUS)
+                _add_dot(factor, factor, factor, i, j, 0, i, _MINUS)
+            for c in range(len(pivot)):
+                pivot[c] = _PLUS / np.sqrt(_PLUS + abs(pivot[c]))
+            for j in range(i + 1, size):
+                _scale(factor[i, j], pivot)
+                for part in range(a.shape[3]):
+                    sign = _MINUS if part else _PLUS
+                    for c in range(len(pivot)):
+                        factor[j, i, part, c] = sign * factor[i, j, part, c]
+    return out
+
+
+@kernel
+def solve(factor: Real, b: Real) -> Real:
+    """Return (Aᴴ A + I)⁻¹ B, by forward and back substitution with the `cholesky` factor of A."""
+    x, size = b.copy(), b.shape[1]
+    for m in range(len(x)):
+        triangles, result = factor[m], x[m]
+        for j in range(x.shape[2]):
+            for i in range(size):
+                _add_dot(result, triangles, result, i, j, 0, i, _MINUS)
+                _scale(result[i, j], triangles[i, i, 0])
+            for i in range(size - 1, -1, -1):
+                _add_dot(result, triangles, result, i, j, i + 1, size, _MINUS)
+                _scale(result[i, j], triangles[i, i, 0])
+    return x
+
+
+@kernel
+def column_products(a: Real, b: Real) -> Real:
+    """Return Re(aᴴ b) for each pair of columns a and b, as `[matrix, column, subcarrier]`."""
+    out = np.zeros((len(a), a.shape[2], a.shape[4]), np.float32)
+    for m in range(len(a)):
+        for i in range(a.shape[1]):
+            for j in range(a.shape[2]):
+                for part in range(a.shape[3]):
+                    for c in range(a.shape[4]):
+                        out[m, j, c] += a[m, i, j, part, c] * b[m, i, j, part, c]
     return out

@@ -1,4 +1,4 @@
-"""The loops on either side of the FFT."""
+"""The loops before and after the FFT, and those that read the preamble and the signature."""
 
 import math
 
@@ -9,144 +9,149 @@ from .jit import helper, kernel
 
 
 @helper
-def _fill_ramp(out: Complex, start: float, step: float) -> None:
-    """exp(2πj (start + step t)), by doubling what is already there."""
+def _phase_ramp(out: Complex, start: float, step: float) -> None:
+    """Fill `out[t]` with exp(2πj (start + step t)). Each pass doubles the filled part."""
     angle, advance = 2 * math.pi * (start - math.floor(start)), 2 * math.pi * step
     out[0] = complex(math.cos(angle), math.sin(angle))
-    turn, done = complex(math.cos(advance), math.sin(advance)), 1
+    rotation, done = complex(math.cos(advance), math.sin(advance)), 1
     while done < len(out):
-        rest, factor = out[done : 2 * done], np.complex64(turn)
+        rest, factor = out[done : 2 * done], np.complex64(rotation)
         for t in range(len(rest)):
             rest[t] = out[t] * factor
-        turn, done = turn * turn, 2 * done
+        rotation, done = rotation * rotation, 2 * done
 
 
 @kernel
-def fold_segments(
-    samples: Complex, timing: Real, offset: Real, signs: Real, lag: int, x: Complex, out: Complex
-) -> None:
-    """Take an offset and the signs off the segments from `timing` on, and add them up.
+def fold_preamble(
+    samples: Complex, timing: float, cfo: float, signs: Real, segment: int, lag: int
+) -> tuple[Complex, complex]:
+    """Remove the CFO and the known signs from the preamble, and add up its segments.
 
-    `out[burst, antenna]` is the sum, and after it Σ conj(x[t]) x[t + lag]. `x` is scratch for two
-    runs of all segments.
+    Returns the sum `[antenna, segment]`, and the autocorrelation Σ conj(x[t]) x[t + lag] of the
+    corrected preamble x, summed over the antennas.
     """
-    wipe, wiped, segment = x[0], x[1], out.shape[2] - 1
-    for b in range(len(samples)):
-        first = min(max(int(np.rint(timing[b])), 0), samples.shape[2] - len(wipe))
-        _fill_ramp(wipe, 0.0, -offset[b])
-        for n in range(samples.shape[1]):
-            window, folded, lagged = samples[b, n, first:], out[b, n], np.complex64(0)
-            for t in range(len(wipe)):
-                wiped[t] = window[t] * wipe[t]
-            for i in range(len(signs)):
-                part, sign = wiped[i * segment :], signs[i]
-                for t in range(segment):
-                    part[t] = complex(sign * part[t].real, sign * part[t].imag)
-                    folded[t] += part[t]
-            late = wiped[lag:]
-            for t in range(len(late)):
-                lagged += wiped[t].conjugate() * late[t]
-            folded[segment] = lagged
+    length = len(signs) * segment
+    first = min(max(int(np.rint(timing)), 0), samples.shape[1] - length)
+    correction, x = np.empty(length, np.complex64), np.empty(length, np.complex64)
+    _phase_ramp(correction, 0.0, -cfo)
+    for i in range(len(signs)):
+        part = correction[i * segment :]
+        for t in range(segment if signs[i] < 0 else 0):
+            part[t] = -part[t]
+    folded, autocorrelation = np.zeros((len(samples), segment), np.complex64), np.complex64(0)
+    for n in range(len(samples)):
+        window, total, late = samples[n, first:], folded[n], x[lag:]
+        for t in range(length):
+            x[t] = window[t] * correction[t]
+        for i in range(len(signs)):
+            part = x[i * segment :]
+            for t in range(segment):
+                total[t] += part[t]
+        for t in range(len(late)):
+            autocorrelation += x[t].conjugate() * late[t]
+    return folded, complex(autocorrelation)
+
+
+@helper
+def _column_power(x: Complex) -> Real:
+    power = np.zeros(x.shape[1], np.float32)
+    for row in range(len(x)):
+        for i in range(len(power)):
+            power[i] += x[row, i].real * x[row, i].real + x[row, i].imag * x[row, i].imag
+    return power
 
 
 @kernel
-def cut_windows(
-    samples: Complex, ideal: Real, early: float, offset: Real, wipe: Complex, out: Complex
-) -> None:
-    """`[burst, row, window, time]`, each `early` before `ideal[burst, window]`, without the offset.
+def best_bin_pattern(spectra: Complex, patterns: Integer) -> tuple[int, float]:
+    """Find the row of `patterns[pattern, bin]` whose bins hold most of `spectra[antenna, bin]`.
 
-    Rows past the antennas get their conjugates, and then a constant 1.
+    Returns its index, and its share of the total power.
     """
-    antennas, size = samples.shape[1], len(wipe)
-    for b in range(len(out)):
-        _fill_ramp(wipe, 0.0, -offset[b])
-        for w in range(out.shape[2]):
-            first = min(max(int(np.rint(ideal[b, w] - early)), 0), samples.shape[2] - size)
-            for row in range(out.shape[1]):
-                x, window = samples[b % len(samples), row % antennas, first:], out[b, row, w]
-                if row < antennas:
-                    for t in range(size):
-                        window[t] = x[t] * wipe[t]
-                elif row < 2 * antennas:
-                    for t in range(size):
-                        window[t] = x[t].conjugate() * wipe[t]
-                else:
-                    for t in range(size):
-                        window[t] = wipe[t]
+    power, total = _column_power(spectra), 1e-30
+    for i in range(len(power)):
+        total += power[i]
+    best, most = 0, 0.0
+    for p in range(len(patterns)):
+        inside = 0.0
+        for i in range(patterns.shape[1]):
+            inside += power[patterns[p, i]]
+        if inside > most:
+            best, most = p, inside
+    return best, most / total
 
 
 @kernel
-def pick_carriers(
-    spectra: Complex, ideal: Real, early: float, offset: Real, ramp: Complex, out: Complex
-) -> None:
-    """The bins to either side of 0, as if each window of `cut_windows` had begun at `ideal`."""
-    size, edge = spectra.shape[3], out.shape[3] // 2
-    upper_ramp = ramp[edge + 1 :]
-    for b in range(len(out)):
-        for w in range(out.shape[2]):
-            first = np.rint(ideal[b, w] - early)
-            slope = (ideal[b, w] - first) / size
-            _fill_ramp(ramp, -offset[b] * first - slope * edge, slope)
-            for row in range(out.shape[1]):
-                negative, positive = spectra[b, row, w, size - edge :], spectra[b, row, w, 1:]
-                lower, upper = out[b, row, w], out[b, row, w, edge:]
-                for c in range(edge):
-                    lower[c] = negative[c] * ramp[c]
-                for c in range(edge):
-                    upper[c] = positive[c] * upper_ramp[c]
+def compare_pairs(symbol: Complex, on: Integer, off: Integer) -> tuple[Real, float, float, float]:
+    """Compare the powers P of the subcarriers `on[pair]` and `off[pair]` of `symbol[antenna]`.
 
-
-@kernel
-def subtract_tones(
-    samples: Complex, at: Integer, frequencies: Real, gains: Complex, tone: Complex
-) -> None:
-    """samples[at[b], n, t] −= Σ_i gains[b, n, i] exp(2πj frequencies[b, i] t).
-
-    `tone` is scratch.
+    Returns a = (P_on − P_off) / (P_on + P_off) for each pair, and the means of a, of abs(a) and
+    of P_off. The powers are summed over the antennas.
     """
-    for b in range(len(at)):
-        for i in range(frequencies.shape[1]):
-            _fill_ramp(tone, 0.0, frequencies[b, i])
-            for n in range(samples.shape[1]):
-                x, gain = samples[at[b], n], gains[b, n, i]
-                for t in range(len(tone) if gain != 0 else 0):
-                    x[t] -= gain * tone[t]
+    power, pairs = _column_power(symbol), len(on)
+    agreement, mean, contrast, noise = np.zeros(pairs, np.float32), 0.0, 0.0, 0.0
+    for i in range(pairs):
+        agreement[i] = (power[on[i]] - power[off[i]]) / (power[on[i]] + power[off[i]] + 1e-30)
+        mean += agreement[i] / pairs
+        contrast += abs(agreement[i]) / pairs
+        noise += power[off[i]] / pairs
+    return agreement, mean, contrast, noise
 
 
 @kernel
-def _mix(matrices: Complex, x: Complex, out: Complex) -> None:
-    for b in range(len(x)):
-        for run in range(x.shape[1]):
-            for i in range(x.shape[2]):
-                result, own, factor = out[b, run, i], x[b, run, i], matrices[b, i, i]
-                for t in range(len(result)):
-                    result[t] = factor * own[t]
-                for j in range(x.shape[2]):
-                    other, factor = x[b, run, j], matrices[b, i, j]
-                    if j != i and factor != 0:
-                        for t in range(len(result)):
-                            result[t] += factor * other[t]
+def cut_fft_windows(
+    samples: Complex, starts: Real, early: float, cfo: float, size: int, regressors: bool
+) -> Complex:
+    """Cut the FFT windows `[antenna, symbol, time]`, and remove the CFO inside each.
 
-
-def mix_antennas(matrices: Complex, x: Complex, axis: int = 1) -> Complex:
-    """Apply `[burst, antenna, antenna]` along an axis of `[burst, ...]`. Zeros cost nothing."""
-    shape = len(x), math.prod(x.shape[1:axis]), x.shape[axis], -1
-    out = np.empty(x.shape, np.complex64)
-    _mix(matrices, np.ascontiguousarray(x).reshape(shape), out.reshape(shape))
+    A window begins at the whole sample that is nearest to `starts[symbol] - early`. With
+    `regressors`, the N antennas are followed by their N conjugates and by a constant 1.
+    """
+    antennas = len(samples)
+    rows = 2 * antennas + 1 if regressors else antennas
+    out, correction = (
+        np.empty((rows, len(starts), size), np.complex64),
+        np.empty(size, np.complex64),
+    )
+    _phase_ramp(correction, 0.0, -cfo)
+    for row in range(rows):
+        for symbol in range(len(starts)):
+            first = min(max(int(np.rint(starts[symbol] - early)), 0), samples.shape[1] - size)
+            x, window = samples[row % antennas, first:], out[row, symbol]
+            if row < antennas:
+                for t in range(size):
+                    window[t] = x[t] * correction[t]
+            elif row < 2 * antennas:
+                for t in range(size):
+                    window[t] = x[t].conjugate() * correction[t]
+            else:
+                for t in range(size):
+                    window[t] = correction[t]
     return out
 
 
 @kernel
-def pick_combs(cells: Complex, places: Integer, factors: Complex, out: Complex) -> None:
-    """out[b, device, row, block, tone] = cells[b, row, places[device, block, tone]] · a factor.
+def pick_subcarriers(
+    spectra: Complex, starts: Real, early: float, cfo: float, subcarriers: int
+) -> Complex:
+    """Take the used subcarriers, on both sides of DC, from the FFTs of `cut_fft_windows`.
 
-    `factors` is `[device, tone]`.
+    A phase ramp over the subcarriers makes each window look as if it had begun exactly at
+    `starts[symbol]`. Its constant part is the phase that the CFO has reached there.
     """
-    for b in range(len(out)):
-        for k in range(out.shape[1]):
-            for row in range(out.shape[2]):
-                flat, factor = cells[b, row], factors[k]
-                for block in range(out.shape[3]):
-                    comb, at = out[b, k, row, block], places[k, block]
-                    for t in range(len(comb)):
-                        comb[t] = flat[np.uint64(at[t])] * factor[t]
+    rows, symbols, size = spectra.shape
+    edge = subcarriers // 2
+    out = np.empty((rows, symbols, subcarriers), np.complex64)
+    ramp = np.empty(subcarriers + 1, np.complex64)
+    upper_ramp = ramp[edge + 1 :]
+    for symbol in range(symbols):
+        first = np.rint(starts[symbol] - early)
+        slope = (starts[symbol] - first) / size
+        _phase_ramp(ramp, -cfo * first - slope * edge, slope)
+        for row in range(rows):
+            negative, positive = spectra[row, symbol, size - edge :], spectra[row, symbol, 1:]
+            lower, upper = out[row, symbol], out[row, symbol, edge:]
+            for c in range(edge):
+                lower[c] = negative[c] * ramp[c]
+            for c in range(edge):
+                upper[c] = positive[c] * upper_ramp[c]
+    return out

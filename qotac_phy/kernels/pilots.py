@@ -1,197 +1,157 @@
-"""Sums over the pilots and the header. Gains are `[burst, device, antenna, block, tone]`."""
+"""The loops that estimate the channel, the noise and the radio's impairments from the pilots.
 
-import math
+Basis coefficients have the axes `[device, basis vector, block, antenna]`.
+"""
 
 import numpy as np
 
-from ..dsp import Boolean, Complex, Integer, Real
+from ..dsp import Complex, Integer, Real
 from .jit import helper, kernel
 
 
 @helper
-def _dot(a: Complex, b: Complex) -> np.complex64:
-    """Σ conj(a) b, over the length of b."""
-    total = np.complex64(0)
-    for t in range(len(b)):
-        total += a[t].conjugate() * b[t]
-    return total
+def _power(x: np.complex64) -> np.float32:
+    return x.real * x.real + x.imag * x.imag
 
 
 @kernel
-def comb_sums(gains: Complex, antennas: int, steps: Complex, sums: Complex) -> None:
-    """Products of neighbours, summed over the first `antennas`.
+def _multiply_by_comb(matrices: Real, x: Real) -> Real:
+    out = np.empty((len(x), matrices.shape[1], x.shape[2]), np.float32)
+    for k in range(len(x)):
+        np.dot(matrices[k % len(matrices)], x[k], out[k])
+    return out
 
-    `steps[burst, device, block, tone]` runs from each block to the next. `sums[burst, device]`
-    gets that from each tone to the next but for the middle one, and then the energy.
+
+def multiply_by_comb(matrices: Real, x: Complex) -> Complex:
+    """Multiply each device's `x[device, i, ...]` by the real matrix of its comb, `[comb, j, i]`."""
+    flat = np.ascontiguousarray(x).reshape(len(x), x.shape[1], -1).view(np.float32)
+    return _multiply_by_comb(matrices, flat).view(np.complex64).reshape(len(x), -1, *x.shape[2:])
+
+
+@kernel
+def subtract_block_mean(
+    coefficients: Complex, vectors: int, antennas: int
+) -> tuple[Complex, Complex, Real]:
+    """Subtract the mean over the blocks from the coefficients of the first basis vectors.
+
+    Returns that mean as `[device, vector, 1, antenna]`, the residual, and the residual's energy
+    for each basis vector. The mean and the energy cover only the first `antennas` columns.
     """
-    blocks, half = gains.shape[3], gains.shape[4] // 2
-    for b in range(len(gains)):
-        for k in range(gains.shape[1]):
-            for n in range(antennas):
-                for block in range(blocks):
-                    comb = gains[b, k, n, block]
-                    sums[b, k, 0] += _dot(comb, comb[1:]) - comb[half - 1].conjugate() * comb[half]
-                    sums[b, k, 1] += _dot(comb, comb)
-                    if block:
-                        before, step = gains[b, k, n, block - 1], steps[b, k, block - 1]
-                        for t in range(len(comb)):
-                            step[t] += before[t].conjugate() * comb[t]
+    devices, all_vectors, blocks, columns = coefficients.shape
+    mean = np.empty((devices, vectors, 1, antennas), np.complex64)
+    residual = np.empty((devices, all_vectors, blocks, columns), np.complex64)
+    energy, average = np.zeros(all_vectors, np.float32), np.empty(columns, np.complex64)
+    for k in range(devices):
+        for i in range(all_vectors):
+            share = np.complex64(1 / blocks if i < vectors else 0)
+            for n in range(columns):
+                average[n] = share * coefficients[k, i, 0, n]
+            for b in range(1, blocks):
+                for n in range(columns):
+                    average[n] += share * coefficients[k, i, b, n]
+            for n in range(antennas if i < vectors else 0):
+                mean[k, i, 0, n] = average[n]
+            total = np.float32(0)
+            for b in range(blocks):
+                for n in range(columns):
+                    residual[k, i, b, n] = coefficients[k, i, b, n] - average[n]
+                for n in range(antennas):
+                    total += _power(residual[k, i, b, n])
+            energy[i] += total
+    return mean, residual, energy
 
 
 @kernel
-def phase_slopes(advance: Complex, carriers: Real, out: Real) -> None:
-    """The slope in radians per carrier that fits the combs `[burst, device, tone]` best.
+def regress_dc_and_image(residual: Complex) -> tuple[Complex, Real]:
+    """Fit column n of `residual[row, 2N + 1]` as image · column (N + n) + dc · the last column.
 
-    Each comb has its own intercept, and each tone counts by its size.
+    Returns `[3, antenna]` with the least-squares image, the dc if there were no image, and the dc
+    that a unit image would add. It also returns `[2, antenna]` with the energies that a unit image
+    and a unit dc would have, as shares of the column's own energy.
     """
-    for b in range(len(advance)):
-        rise = run = 1e-30
-        for k in range(advance.shape[1]):
-            comb, at = advance[b, k], carriers[k]
-            total = np.complex64(0)
-            for t in range(len(comb)):
-                total += comb[t]
-            mass, x, xx, y, xy = 1e-30, 0.0, 0.0, 0.0, 0.0
-            for t in range(len(comb)):
-                turned = comb[t] * total.conjugate()
-                weight = math.sqrt(comb[t].real * comb[t].real + comb[t].imag * comb[t].imag)
-                angle = weight * math.atan2(turned.imag, turned.real)
-                mass, x, xx = mass + weight, x + weight * at[t], xx + weight * at[t] * at[t]
-                y, xy = y + angle, xy + angle * at[t]
-            rise, run = rise + xy - x * y / mass, run + xx - x * x / mass
-        out[b] = rise / run
-
-
-@kernel
-def undo_rotation(gains: Complex, rotation: Complex, symbols: Integer, out: Complex) -> None:
-    """Divide by `rotation[burst, device, symbol]`, at `symbols[device, block, tone]`."""
-    rows = gains.shape[2]
-    for b in range(len(gains)):
-        for k in range(gains.shape[1]):
-            for block in range(gains.shape[3]):
-                undo = out[b, k, rows - 1, block]
-                for t in range(len(undo)):
-                    undo[t] = rotation[b, k, symbols[k, block, t]].conjugate()
-                for row in range(rows):
-                    comb, result = gains[b, k, row, block], out[b, k, row, block]
-                    for t in range(len(comb)):
-                        result[t] = comb[t] * undo[t]
-
-
-@kernel
-def split_modes(modes: Complex, fitted: int, mean: Complex, rest: Complex, energy: Real) -> None:
-    """Take the mean over the blocks off each row's first `fitted` modes.
-
-    `mean` is `[burst, device, antenna, mode]`, and `rest` `[burst, row, device, block, mode]`.
-    `energy[burst, device, mode]` is that of the antennas' rest.
-    """
-    blocks, share = modes.shape[3], np.float32(1 / modes.shape[3])
-    for b in range(len(modes)):
-        for k in range(modes.shape[1]):
-            for row in range(modes.shape[2] - 1, -1, -1):
-                steady = mean[b, k, row if row < mean.shape[2] else 0]
-                for m in range(fitted):
-                    steady[m] = 0
-                for block in range(blocks):
-                    x = modes[b, k, row, block]
-                    for m in range(fitted):
-                        steady[m] += complex(share * x[m].real, share * x[m].imag)
-                for block in range(blocks):
-                    x, left, total = modes[b, k, row, block], rest[b, row, k, block], energy[b, k]
-                    for m in range(len(x)):
-                        left[m] = x[m] - steady[m]
-                    for m in range(len(x) if row < mean.shape[2] else 0):
-                        total[m] += left[m].real * left[m].real + left[m].imag * left[m].imag
-
-
-@kernel
-def project_combs(cells: Complex, places: Integer, factors: Complex, vectors: Real) -> None:
-    """Take the modes `vectors[device, mode, tone]` out of each comb of `cells[burst, row, cell]`.
-
-    A comb lies at `places[device, block]`. Its modes hold after `factors[burst, device, block]`.
-    """
-    comb = np.empty((2, places.shape[2]), np.float32)
-    re, im = comb[0], comb[1]
-    for b in range(len(cells)):
-        for row in range(cells.shape[1]):
-            flat = cells[b, row]
-            for k in range(len(places)):
-                for block in range(places.shape[1]):
-                    at, factor = places[k, block], factors[b, k, block]
-                    for t in range(len(at)):
-                        x = flat[np.uint64(at[t])] * factor[t]
-                        re[t], im[t] = x.real, x.imag
-                    for m in range(vectors.shape[1]):
-                        mode, p, q = vectors[k, m], np.float32(0), np.float32(0)
-                        for t in range(len(mode)):
-                            p, q = p + mode[t] * re[t], q + mode[t] * im[t]
-                        for t in range(len(mode)):
-                            re[t], im[t] = re[t] - p * mode[t], im[t] - q * mode[t]
-                    for t in range(len(at)):
-                        flat[np.uint64(at[t])] = complex(re[t], im[t]) * factor[t].conjugate()
-
-
-@kernel
-def regress_probes(rest: Complex, found: Complex, shares: Real) -> None:
-    """Fit row n of `[burst, 2N + 1, cell]` as image · row (N + n) + dc · the last row.
-
-    `found[burst, antenna]` gets the image, the dc without it, and the dc that a unit image holds.
-    `shares` gets the energies of a unit image and a unit dc, over the row's own.
-    """
-    antennas = rest.shape[1] // 2
-    for b in range(len(rest)):
-        constant = rest[b, 2 * antennas]
-        steady = _dot(constant, constant).real + 1e-30
+    antennas = residual.shape[1] // 2
+    with_constant = np.zeros(2 * antennas + 1, np.complex64)
+    energy, with_image = np.zeros(2 * antennas, np.float32), np.zeros(antennas, np.complex64)
+    for i in range(len(residual)):
+        row, mirrored = residual[i], residual[i, antennas:]
+        constant = mirrored[antennas].conjugate()
+        for n in range(len(row)):
+            with_constant[n] += constant * row[n]
+        for n in range(len(energy)):
+            energy[n] += _power(row[n])
         for n in range(antennas):
-            own, mirrored = rest[b, n], rest[b, antennas + n]
-            own_dc, mirrored_dc = _dot(constant, own) * (1 / steady), _dot(constant, mirrored)
-            mirrored_dc = mirrored_dc * (1 / steady)
-            shared = (mirrored_dc.conjugate() * mirrored_dc).real * steady
-            free = abs(_dot(mirrored, mirrored).real - shared) + 1e-30
-            image = _dot(mirrored, own) - mirrored_dc.conjugate() * own_dc * steady
-            found[b, n, 0], found[b, n, 1], found[b, n, 2] = image * (1 / free), own_dc, mirrored_dc
-            total = _dot(own, own).real + 1e-30
-            shares[b, n, 0], shares[b, n, 1] = free / total, steady / total
+            with_image[n] += mirrored[n].conjugate() * row[n]
+    fit, shares = np.empty((3, antennas), np.complex64), np.empty((2, antennas), np.float32)
+    constant_energy = with_constant[2 * antennas].real + 1e-30
+    for n in range(antennas):
+        dc = with_constant[n] * (1 / constant_energy)
+        image_dc = with_constant[antennas + n] * (1 / constant_energy)
+        image_energy = abs(energy[antennas + n] - abs(image_dc) ** 2 * constant_energy) + 1e-30
+        image = (with_image[n] - image_dc.conjugate() * dc * constant_energy) * (1 / image_energy)
+        fit[0, n], fit[1, n], fit[2, n] = image, dc, image_dc
+        shares[0, n] = image_energy / (energy[n] + 1e-30)
+        shares[1, n] = constant_energy / (energy[n] + 1e-30)
+    return fit, shares
 
 
 @kernel
-def soft_bits(
-    cells: Complex, terms: Complex, track: Complex, symbols: Integer, tones: Integer, out: Real
-) -> None:
-    """Match each device's tones with its channel, and add I and Q to `[burst, word, device, bit]`.
+def null_power(
+    grid: Complex, unused: Real, outside: Complex, combs: Integer, scale: float
+) -> tuple[Real, float]:
+    """Add up, for each subcarrier, the power in the pilot symbols that no channel explains.
 
-    `symbols[device, word, tone]` indexes both `cells[burst, antenna, symbol, carrier]` and `track`.
-    The channel is Σ_j track[burst, device, symbol, j] · terms[burst, device, j, antenna, carrier].
+    That is the power of `grid[antenna, symbol, subcarrier]` where `unused[symbol, subcarrier]` is
+    1, plus `scale` times the power of `outside[device, pilot, entry]` on `combs[device, pilot]`.
+    Returns it, and the total energy of the grid.
     """
-    for b in range(len(out)):
-        for word in range(out.shape[1]):
-            for k in range(out.shape[2]):
-                for t in range(tones.shape[1]):
-                    symbol, c, matched = symbols[k, word, t], tones[k, t], np.complex64(0)
-                    for j in range(terms.shape[2]):
-                        total = np.complex64(0)
-                        for n in range(cells.shape[1]):
-                            total += terms[b, k, j, n, c].conjugate() * cells[b, n, symbol, c]
-                        matched += track[b, k, symbol, j].conjugate() * total
-                    bit = 2 * t % out.shape[3]
-                    out[b, word, k, bit] += matched.real
-                    out[b, word, k, bit + 1] += matched.imag
+    power, total = np.zeros(grid.shape[2], np.float32), np.float32(0)
+    for n in range(len(grid)):
+        for symbol in range(grid.shape[1]):
+            for c in range(len(power)):
+                own = _power(grid[n, symbol, c])
+                power[c] += unused[symbol, c] * own
+                total += own
+    for k in range(len(outside)):
+        for t in range(outside.shape[1]):
+            own = np.float32(0)
+            for i in range(outside.shape[2]):
+                own += _power(outside[k, t, i])
+            power[combs[k, t]] += scale * own
+    return power, float(total)
 
 
 @kernel
-def count_votes(soft: Real, bits: Boolean, most: float, out: Real) -> None:
-    """How each device's soft bits `[burst, device, bit]` agree with `bits[burst]`.
+def wiener_filter(
+    x: Complex, gain: Real, delay_power: Real, time_power: Real, noise: float
+) -> tuple[Complex, Real]:
+    """Multiply `x[device, vector, term, antenna]` by w = P / (P λ μ + noise).
 
-    A bit's vote is limited to `most` times the mean size. `out[burst, device]` gets their sum in
-    standard deviations, and the least of them.
+    P is `gain[device]`, λ is `delay_power[comb, vector]` and μ is `time_power[device, term]`.
+    Returns the product, and P w as `[device, term, vector]`.
     """
-    for b in range(len(soft)):
-        for k in range(soft.shape[1]):
-            own, size = soft[b, k], 1e-30
-            for i in range(len(own)):
-                size += abs(own[i]) / len(own)
-            total, squares, least = 0.0, 1e-30, most
-            for i in range(len(own)):
-                vote = min(max((-own[i] if bits[b, i] else own[i]) / size, -most), most)
-                total, squares, least = total + vote, squares + vote * vote, min(least, vote)
-            out[b, k, 0], out[b, k, 1] = total / math.sqrt(squares), least
+    devices, vectors, terms, antennas = x.shape
+    out = np.empty((devices, vectors, terms, antennas), np.complex64)
+    weights = np.empty((devices, terms, vectors))
+    for k in range(devices):
+        for i in range(vectors):
+            for j in range(terms):
+                signal = gain[k] * delay_power[k % len(delay_power), i] * time_power[k, j]
+                weight = gain[k] / (signal + noise)
+                weights[k, j, i] = gain[k] * weight
+                for n in range(antennas):
+                    out[k, i, j, n] = np.complex64(weight) * x[k, i, j, n]
+    return out, weights
+
+
+@kernel
+def explained_power(weights: Real, squares: Real) -> Real:
+    """Return weights[device, term, vector] @ squares[comb, vector, subcarrier], in double."""
+    devices, terms, vectors = weights.shape
+    out = np.zeros((devices, terms, squares.shape[2]))
+    for k in range(devices):
+        for j in range(terms):
+            for i in range(vectors):
+                total, weight, square = out[k, j], weights[k, j, i], squares[k % len(squares), i]
+                for c in range(len(total)):
+                    total[c] += weight * square[c]
+    return out

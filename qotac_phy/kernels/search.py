@@ -1,4 +1,4 @@
-"""The loops that see every sample of a stream."""
+"""The loops that see every sample of a stream: the search for preambles, and cutting windows."""
 
 import numpy as np
 
@@ -10,7 +10,10 @@ _ZERO = np.float32(0)
 
 @helper
 def _obvious_mean(x: Complex, obvious: float) -> tuple[np.complex64, float]:
-    """The mean if it has `obvious` times the power of a chance one, else 0; and what is left."""
+    """Return the DC offset of x, and the energy of x without it.
+
+    The offset is the mean if that has `obvious` times the power that chance gives it, or else 0.
+    """
     re = im = total = _ZERO
     for t in range(len(x)):
         re += x[t].real
@@ -36,10 +39,11 @@ def lagged_sums(
     products: Complex,
     energies: Real,
 ) -> None:
-    """Sums over the antennas of conj(x[t − lag]) x[t] and of |x[t]|², without obvious DC.
+    """Add up conj(x[t − lag]) x[t] and |x[t]|² over the antennas, after removing obvious DC.
 
     Each row of `products` and `energies` splits one block of `samples[antenna, first:]` evenly.
-    `scratch` is a block long. `recent[antenna]` is a lag longer, and carries the stream's end.
+    `scratch` is one block long. `recent[antenna]` is one lag longer, and keeps the last samples
+    for the next call.
     """
     block = len(scratch)
     lag, step = recent.shape[1] - block, block // products.shape[1]
@@ -92,35 +96,45 @@ def match_pattern(products: Complex, pattern: Real, steps: int, match: Complex, 
 
 @kernel
 def cut_normalised(
-    samples: Complex, starts: Integer, obvious: float, out: Complex, rms: Real
-) -> None:
-    """Windows `[burst, antenna, time]` without obvious DC and at unit power, and their old RMS."""
-    bursts, antennas, length = out.shape
-    for b in range(bursts):
-        total = 0.0
-        for n in range(antennas):
-            mean, left = _obvious_mean(samples[n, starts[b] : starts[b] + length], obvious)
-            out[b, n, 0], total = mean, total + left
-        rms[b] = np.sqrt(total / (antennas * length)) + 1e-18
-        scale = np.float32(1 / rms[b])
-        for n in range(antennas):
-            x, window, mean = samples[n, starts[b] : starts[b] + length], out[b, n], out[b, n, 0]
-            for t in range(length):
-                rest = x[t] - mean
-                window[t] = complex(rest.real * scale, rest.imag * scale)
+    samples: Complex, start: int, length: int, obvious: float
+) -> tuple[Complex, float]:
+    """Copy a window `[antenna, time]`, remove an obvious DC offset, and scale it to unit power.
+
+    Returns the window, and the RMS that it had before the scaling.
+    """
+    out, means = (
+        np.empty((len(samples), length), np.complex64),
+        np.empty(len(samples), np.complex64),
+    )
+    total = 0.0
+    for n in range(len(samples)):
+        means[n], energy = _obvious_mean(samples[n, start : start + length], obvious)
+        total += energy
+    rms = np.sqrt(total / out.size) + 1e-18
+    scale = np.float32(1 / rms)
+    for n in range(len(samples)):
+        x, window, mean = samples[n, start : start + length], out[n], means[n]
+        for t in range(length):
+            rest = x[t] - mean
+            window[t] = complex(rest.real * scale, rest.imag * scale)
+    return out, rms
 
 
 @kernel
-def count_extremes(bits: Integer, starts: Integer, length: int, counts: Integer) -> None:
-    """How often a stretch of each row of floats, given as their bits, reaches its two extremes."""
-    for b in range(len(starts)):
-        for n in range(len(bits)):
-            x = bits[n, starts[b] : starts[b] + length]
-            # As integers, positive floats rise with their size, and so do negative ones unsigned.
-            top, bottom = np.int32(0), np.uint32(0)
-            for t in range(len(x)):
-                top, bottom = max(top, x[t]), max(bottom, np.uint32(x[t]))
-            count, lowest = np.int32(0), np.int32(bottom)
-            for t in range(len(x)):
-                count = np.int32(count + np.int32((x[t] == top) | (x[t] == lowest)))
-            counts[b, n] = count
+def count_extremes(bits: Integer, start: int, length: int) -> Integer:
+    """Count how often a stretch of each row of floats reaches its lowest or its highest value.
+
+    The floats are given as their bit patterns, because integer comparisons are vectorised.
+    """
+    counts = np.empty(len(bits), np.int32)
+    for n in range(len(bits)):
+        x = bits[n, start : start + length]
+        # As integers, positive floats rise with their size, and so do negative ones unsigned.
+        top, bottom = np.int32(0), np.uint32(0)
+        for t in range(len(x)):
+            top, bottom = max(top, x[t]), max(bottom, np.uint32(x[t]))
+        count, lowest = np.int32(0), np.int32(bottom)
+        for t in range(len(x)):
+            count = np.int32(count + np.int32((x[t] == top) | (x[t] == lowest)))
+        counts[n] = count
+    return counts

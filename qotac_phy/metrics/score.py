@@ -18,12 +18,12 @@ def burst_nmse(profile: Profile, burst: Burst | None, truth: Real, devices: Inte
     under the prior, or with `autoscale` the burst's own. `truth` has the true centred sums over
     the given devices.
     """
-    if burst is None or burst._sums is None or len(burst.results) != truth.shape[1]:
+    if burst is None or burst.centred_sums is None or len(burst.results) != truth.shape[1]:
         return np.ones(2)
     codec, nmse = codec_of(profile), np.ones(2)
     prior = codec.sum_variance(codec.spreads[:, devices])
     for i, stream in enumerate(profile.streams):
-        true, estimate = (x[i, :, : elements_per_row(stream)] for x in (truth, burst._sums))
+        true, estimate = (x[i, :, : elements_per_row(stream)] for x in (truth, burst.centred_sums))
         variance = np.mean(true**2) if profile.autoscale else prior[i]
         nmse[i] = np.mean((estimate - true) ** 2) / max(variance, 1e-300)
     return nmse[[0, len(truth) - 1]]
@@ -35,7 +35,7 @@ class RunScore:
     def __init__(self, profile: Profile, active: Boolean) -> None:
         self._profile, self._active = profile, active
         self._linear = has_combiner(profile)
-        self._sums: list[Real] = []
+        self.centred_sums: list[Real] = []
         self._functions: list[dict[str, Numbers]] = []
         self._expected: list[dict[str, Numbers]] = []
 
@@ -49,7 +49,7 @@ class RunScore:
             f, g = codec.truth(readings[:, :streams], devices, sums)
         functions: dict[str, Numbers] = {"f": f, "g": g}
         if self._linear:
-            self._sums.append(sums)
+            self.centred_sums.append(sums)
             expected = {name: functions[name] for name in decision_streams(profile)}
         else:
             expected = expected_output(profile, readings, self._active)
@@ -75,7 +75,7 @@ class RunScore:
         )
         rates = {name: x for name, x in rates.items() if not np.isnan(x).any()}
         if self._linear:
-            devices, sent = np.flatnonzero(self._active), enumerate(self._sums)
+            devices, sent = np.flatnonzero(self._active), enumerate(self.centred_sums)
             by_stream = [burst_nmse(profile, delivered.get(n), sums, devices) for n, sums in sent]
             return np.array(by_stream), {}, rates
         unknown = np.full(len(errors), np.nan)

@@ -1,4 +1,4 @@
-"""The access point's side: samples in, results out. `decode.py` shows the stages in order.
+"""The access point's side: from samples to a resource grid and a channel estimate.
 
-Every stage works on a batch of bursts, which is the first axis of its arrays.
+Start with `decode_burst` in `decode.py`, which has all stages in order.
 """

@@ -1,102 +1,119 @@
-"""Read a burst's announcement: the carrier offset from its preamble, and whose signature it has.
+"""Acquisition: the CFO from the preamble, and the burst's profile from the signature.
 
-Both go by power alone, so they work before any channel is known and under any profile.
+Both look only at which subcarriers hold power. So they work before any channel is known, and on
+the bursts of any profile.
 """
 
-from dataclasses import dataclass
+import cmath
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 import scipy.fft
 
-from ..dsp import Boolean, Complex, Integer, Real, cycles, power
+from .. import flags
+from ..dsp import Complex, Integer, Real
 from ..frame import training
 from ..frame.layout import COMBS, Layout
-from ..kernels.ofdm import fold_segments
-from .demodulate import Sync, cells_at
+from ..kernels.ofdm import best_bin_pattern, compare_pairs, fold_preamble
+from ..results import Flag
+from .ofdm import Sync, demodulate
+from .windows import Window
 
-# The search covers this share of the sample rate either side.
-MAX_OFFSET = 5 / 32
-# Over this lag the signs' products sum to zero, so a steady tone cannot pull the estimate.
+#: The largest CFO that is searched for, as a share of the sample rate.
+MAX_CFO = 5 / 32
+# The fine CFO is measured over this many segments. At this lag the products of the preamble's
+# signs add up to zero, so a spur cannot bias the estimate.
 _LONG_LAG = 5
-_TINY = 1e-30
+
+# A signature's pairs of subcarriers agree with our bits on a scale from −1 to 1. Under noise, each
+# pair is uniform on that scale, so the mean of 48 pairs has a standard deviation of 0.08 with one
+# antenna. The limit for our own signature is lenient, because the header's CRC follows.
+_OURS = 0.15
+# The other limits are empirical. `test_another_profile_gives_no_rows_and_says_so` and
+# `test_bursts_are_found_at_0_db` hold them. A signature is clear if its pairs' mean contrast passes
+# the first. A clear one is foreign if less than the second share of that contrast agrees with our
+# bits, and has another version if the copies of one version bit agree less than the third.
+_CLEAR, _MOSTLY_OURS, _WRONG_VERSION_BIT = 0.75, 0.7, -0.6
+# Noise gives a preamble fit near 0.5. A burst whose signature fails is reported only above these
+# fits: the first if the signature is clearly foreign, and the second if it cannot be read at all.
+_FIT_IF_FOREIGN, _FIT_IF_UNREADABLE = 0.7, 0.9
 
 
-@dataclass(frozen=True)
-class Preamble:
-    """Each `[burst]`."""
+class Preamble(NamedTuple):
+    """What the preamble shows."""
 
-    #: Turns per sample, with I and Q the right way round.
-    offset: Real
-    swapped: Boolean
-    #: The share of the repeating power that lies on the preamble's carriers.
-    fit: Real
+    #: The coarse timing, and the CFO with I and Q the right way round.
+    sync: Sync
+    #: Whether I and Q are swapped, which mirrors the spectrum.
+    swapped: bool
+    #: The share of the repeating power that lies on the preamble's subcarriers.
+    fit: float
 
 
-@dataclass(frozen=True)
-class Signature:
-    """Each `[burst]`. Where none of the first three is true, no signature could be made out."""
+class Signature(NamedTuple):
+    """What the signature symbol shows."""
 
-    ours: Boolean
-    other_profile: Boolean
-    other_version: Boolean
-    #: The noise per cell and antenna, on the carriers that our signature leaves dark.
-    noise: Real
+    #: The noise power per resource element, on the subcarriers that our signature leaves empty.
+    noise: float
+    #: Why the burst cannot be decoded with this profile, or None if it can.
+    error: Flag | None = None
+    #: The preamble fit from which on that error is worth a report.
+    fit_needed: float = 0.0
 
 
 @lru_cache(maxsize=64)
-def _masks(layout: Layout) -> tuple[Integer, Real]:
-    """The shifts to try, and the preamble's bins under each, `[bin, shift]`, then mirrored."""
-    reach = int(MAX_OFFSET * layout.segment)
-    shifts = np.arange(-reach, reach + 1)
+def _preamble_patterns(layout: Layout) -> Integer:
+    """Return the preamble's FFT bins under each whole CFO, and then the same mirrored."""
+    reach = int(MAX_CFO * layout.segment)
+    shifts = np.arange(-reach, reach + 1)[:, None]
     bins = layout.subcarriers[training.preamble_mask(layout)] // COMBS
-    masks = np.zeros((layout.segment, 2, len(shifts)), np.float32)
-    for mirror, sign in enumerate((1, -1)):
-        masks[(sign * bins[:, None] + shifts) % layout.segment, mirror, shifts + reach] = 1
-    return np.tile(shifts, 2), masks.reshape(layout.segment, -1)
+    return np.concatenate([shifts + bins, shifts - bins]) % layout.segment
 
 
-def read_preamble(layout: Layout, samples: Complex, timing: Real, offset: Real) -> Preamble:
-    """Sharpen the detector's offset, and settle its whole turns per segment."""
+def acquire(window: Window, layout: Layout) -> Preamble:
+    """Refine the detector's CFO, and resolve its ambiguity of whole cycles per segment.
+
+    The autocorrelation over a long lag gives the fine part. The preamble's subcarriers form a
+    pattern unlike any shift or mirror image of itself, so the best match gives the rest.
+    """
     segment, lag = layout.segment, _LONG_LAG * layout.segment
-    scratch = np.empty((2, layout.preamble_samples), np.complex64)
-    sums = np.zeros((*samples.shape[:2], segment + 1), np.complex64)
-    fold_segments(samples, timing, offset, training.PREAMBLE_SIGNS, lag, scratch, sums)
-    spectrum = power(scipy.fft.fft(sums[..., :-1])).sum(axis=1, keepdims=True)
-    shifts, masks = _masks(layout)
-    scores = (spectrum @ masks)[:, 0]
-    best = scores.argmax(axis=1)
-    swapped = best >= len(shifts) // 2
-    offset = offset + cycles(sums[..., -1].sum(axis=1)) / lag + shifts[best] / segment
-    fit = scores.max(axis=1) / (spectrum.sum(axis=(1, 2)) + _TINY)
-    return Preamble(np.where(swapped, -offset, offset), swapped, fit)
+    folded, autocorrelation = fold_preamble(
+        window.samples, window.timing, window.cfo, training.PREAMBLE_SIGNS, segment, lag
+    )
+    patterns = _preamble_patterns(layout)
+    best, fit = best_bin_pattern(scipy.fft.fft(folded, overwrite_x=True), patterns)
+    mirrored, shift = divmod(best, len(patterns) // 2)
+    cfo = window.cfo + cmath.phase(autocorrelation) / (cmath.tau * lag)
+    cfo += (shift - len(patterns) // 4) / segment
+    return Preamble(Sync(window.timing, -cfo if mirrored else cfo, 0.0), bool(mirrored), fit)
 
 
 @lru_cache(maxsize=64)
-def _signature_tables(layout: Layout) -> tuple[Real, Integer, Real]:
-    """Its start; each pair's lit and dark carrier; and means over all pairs and per version bit."""
+def _signature_places(layout: Layout) -> tuple[Real, Integer, Integer]:
+    """Return the signature's start, and the used and the empty subcarrier of each pair."""
     bits = training.signature_bits(layout)
-    pair = np.arange(len(bits))
-    repeated = training.VERSION_REPEATS * training.VERSION_BITS
-    means = np.zeros((len(bits), 1 + training.VERSION_BITS), np.float32)
-    means[:, 0] = 1 / len(bits)
-    means[pair[:repeated], 1 + pair[:repeated] % training.VERSION_BITS] = (
-        1 / training.VERSION_REPEATS
-    )
-    start = np.array([layout.preamble_samples + layout.segment], float)
-    return start, np.stack([2 * pair + bits, 2 * pair + ~bits]), means
+    lower = 2 * np.arange(len(bits))
+    start = np.array([layout.preamble_samples + layout.segment], np.float64)
+    return start, lower + bits, lower + ~bits
 
 
-def read_signature(layout: Layout, samples: Complex, sync: Sync) -> Signature:
-    """Of each pair of carriers, a signature lights one. Compare them with the profile's."""
-    start, pairs, means = _signature_tables(layout)
-    levels = power(cells_at(layout, samples, sync, start, layout.segment)).sum(axis=(1, 2))
-    lit, dark = levels.take(pairs, axis=1).swapaxes(0, 1)
-    agreement = (lit - dark) / (lit + dark + _TINY)
-    scores = (agreement[:, None] @ means)[:, 0]
-    clarity, score = np.vecdot(np.abs(agreement), means[:, 0]), scores[:, 0]
-    clear = clarity > 0.75
-    other_version = clear & (scores[:, 1:].min(axis=1) < -0.6)
-    other = other_version | (clear & (score < 0.7 * clarity))
-    noise = np.vecdot(dark, means[:, 0]) / samples.shape[1]
-    return Signature((score > 0.15) & ~other, other ^ other_version, other_version, noise)
+def read_signature(samples: Complex, layout: Layout, sync: Sync) -> Signature:
+    """Compare the signature with this profile's. Each bit turns on one of two subcarriers."""
+    start, on, off = _signature_places(layout)
+    symbol = demodulate(samples, layout, sync, start, layout.segment).reshape(len(samples), -1)
+    pairs, agreement, contrast, noise = compare_pairs(symbol, on, off)
+    noise /= len(samples)
+    if contrast > _CLEAR:
+        version = pairs[: training.VERSION_REPEATS * training.VERSION_BITS].tolist()
+        copies = (version[bit :: training.VERSION_BITS] for bit in range(training.VERSION_BITS))
+        if min(map(sum, copies)) < _WRONG_VERSION_BIT * training.VERSION_REPEATS:
+            error = flags.OTHER_VERSION(f"the burst's frame format is not version {layout.version}")
+            return Signature(noise, error, _FIT_IF_FOREIGN)
+        if agreement < _MOSTLY_OURS * contrast:
+            error = flags.OTHER_PROFILE("the burst was sent under another profile")
+            return Signature(noise, error, _FIT_IF_FOREIGN)
+    if agreement <= _OURS:
+        error = flags.HEADER("a preamble was found, but what follows is too weak or collided")
+        return Signature(noise, error, _FIT_IF_UNREADABLE)
+    return Signature(noise)

@@ -1,7 +1,8 @@
-"""Find preambles in a stream.
+"""Find preambles in a stream, by delayed autocorrelation as in Schmidl and Cox's detector.
 
-Each segment of a preamble repeats the one before, up to a known sign. The products of samples
-one segment apart therefore follow a known ± pattern, whatever the channel and the offset.
+Each segment of a preamble repeats the one before it, up to a known sign. The products of samples
+one segment apart therefore follow a known ± pattern, whatever the channel and the CFO are. The
+detector correlates the products with that pattern, and compares the result with the energy.
 """
 
 import cmath
@@ -13,11 +14,14 @@ from ..dsp import Complex, Integer, Real
 from ..frame.layout import PREAMBLE_SEGMENTS, Layout
 from ..frame.training import PREAMBLE_SIGNS
 from ..kernels.search import lagged_sums, match_pattern
-from .frontend import OBVIOUS_DC
+from .impairments.dc_and_iq import OBVIOUS_DC
 
-# Noise on one antenna passes this now and then; later stages reject those.
+# The correlation over the energy, which is SNR / (SNR + 1) for a preamble. For noise on one antenna
+# and 256 products, the false-alarm probability at one position is exp(−256 · 0.22²) = 4e-6. The
+# signature and the header's CRC reject those alarms.
 _THRESHOLD = 0.22
-# All segments add alike to a preamble's match. A pilot symbol repeats too, but fills under half.
+# How evenly the segments add to the correlation: |Σ P|² / (8 Σ |P|²), which is 1 for a preamble. A
+# pilot symbol also repeats, but it fills less than half of the preamble's length.
 _EVENNESS = 0.55
 _STEPS_PER_SEGMENT = 4
 _SPAN = PREAMBLE_SEGMENTS * _STEPS_PER_SEGMENT
@@ -27,14 +31,14 @@ _INSIDE = np.full(PREAMBLE_SEGMENTS - 1, _THRESHOLD, np.float32)
 
 @dataclass(frozen=True)
 class Candidate:
-    """A likely preamble. Its offset, in turns per sample, is known up to whole turns a segment."""
+    """A likely preamble. Its CFO, in cycles per sample, is ambiguous by whole cycles a segment."""
 
     position: float
-    offset: float
+    cfo: float
 
 
 class Detector:
-    """Takes whole blocks of `block` samples, so that the chunking cannot change its sums."""
+    """Scans a stream in whole blocks of `block` samples, so that the chunking changes no sum."""
 
     def __init__(self, layout: Layout, antennas: int) -> None:
         self.block = 8 * layout.fft_size
@@ -52,13 +56,14 @@ class Detector:
         return (self._first_step + _SPAN - 1) * self._step
 
     def scan(self, samples: Complex, first: int, blocks: int) -> list[Candidate]:
-        """The candidates that the next blocks settle, which begin at `samples[:, first]`."""
+        """Scan the blocks that begin at `samples[:, first]`, and return the new candidates."""
         products, energies = self._accumulate(samples, first, blocks)
         count = len(products) - _SPAN + 1
         match, measures = np.zeros(count, np.complex64), np.zeros((2, count))
         match_pattern(products, _PATTERN, _STEPS_PER_SEGMENT, match, measures)
         size, spread = measures
-        # Only segments that lie wholly inside, so that a loud neighbour cannot mask a preamble.
+        # The energy counts only segments that lie wholly inside the preamble, so that a strong
+        # burst just before it cannot hide it.
         least = np.correlate(energies[1:], _INSIDE).repeat(_STEPS_PER_SEGMENT)[:count]
         peaks = (size > least)[1:-1].nonzero()[0] + 1
         top = size[peaks]
@@ -70,13 +75,13 @@ class Detector:
         for peak in _highest(peaks, size[peaks]):
             if _SPAN <= peak < len(products) - 2 * _SPAN:
                 position = self._first_step + peak + _apex(*size[peak - 1 : peak + 2].tolist())
-                turns = cmath.phase(match.item(peak)) / cmath.tau
-                candidates.append(Candidate(position * self._step, turns / self._segment))
+                cycles = cmath.phase(match.item(peak)) / cmath.tau
+                candidates.append(Candidate(position * self._step, cycles / self._segment))
         self._first_step += len(products) - 3 * _SPAN
         return candidates
 
     def _accumulate(self, samples: Complex, first: int, blocks: int) -> tuple[Complex, Real]:
-        """Lagged products per step and energies per segment, after those that were kept."""
+        """Return the products of each step and the energy of each segment, old ones first."""
         steps, segments = self.block // self._step, self.block // self._segment
         products = np.zeros(len(self._products) + blocks * steps, np.complex64)
         energies = np.zeros(len(self._energies) + blocks * segments, np.float32)
@@ -92,7 +97,7 @@ class Detector:
 
 
 def _highest(peaks: Integer, heights: Real) -> list[int]:
-    """The peaks without a higher one within a preamble's length."""
+    """Return the peaks that have no higher peak within the length of a preamble."""
     kept, apart = np.ones(len(peaks), bool), 1
     while np.count_nonzero(near := peaks[apart:] - peaks[:-apart] <= _SPAN):
         later_wins = heights[apart:] > heights[:-apart]
@@ -103,5 +108,5 @@ def _highest(peaks: Integer, heights: Real) -> list[int]:
 
 
 def _apex(before: float, top: float, after: float) -> float:
-    """The peak is a triangle, whose apex the two flanks give."""
+    """Interpolate the position of a triangular peak from three points around it."""
     return min(max((after - before) / max(2 * (top - min(before, after)), 1e-6 * top), -0.5), 0.5)

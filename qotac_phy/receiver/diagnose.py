@@ -1,34 +1,80 @@
-"""What the data cells show of transmitters that do not behave as their pilots say."""
+"""Flags for what the pilots and the header show. The table of all flags is in `flags.py`."""
+
+from collections.abc import Iterator
 
 import numpy as np
 
-from ..dsp import Boolean, Complex, Real, energy
-from ..theory.combiners import conventional_combiner, mmse_weights
-from ..theory.linalg import adjoint
-from .decouple import Link
+from .. import flags
+from ..dsp import Boolean
+from ..frame.layout import Layout
+from ..results import Flag, Measurement
+from ..schemes.resource_grid import ChannelEstimate, Header
+from .noise import Noise
+
+# A delay or a CFO is flagged from this share of its limit on.
+_NEAR_LIMIT = 0.85
+# Noise matters if it is less than 17 dB under the received data.
+_STRONG_NOISE = 0.02
+# The noise has risen during the burst if the pilots show 7 dB more than the signature did. The
+# signature has 48 samples of it for each antenna, so chance does not explain that.
+_SUDDEN_RISE = 5
+# Noise comes from one direction if its correlation matrix has an eigenvalue under this.
+_DIRECTIONAL = 0.1
 
 
-def _channel(link: Link, bursts: Boolean | slice, carriers: slice) -> Complex:
-    """`[burst, run, carrier, N, K]`, in each run's first repeat."""
-    terms, track = link.terms[bursts][..., carriers], link.track[bursts][:, :, :, 0]
-    flat = track @ terms.reshape(*terms.shape[:3], -1)
-    return flat.reshape(*flat.shape[:3], *terms.shape[3:]).transpose(0, 2, 4, 3, 1).astype(complex)
+def _names(devices: Boolean) -> str:
+    return "device " + ", ".join(map(str, np.flatnonzero(devices).tolist()))
 
 
-def stray_power(link: Link, bursts: Boolean) -> Real:
-    """The data's power outside the heard devices' directions, over the noise's, in some bursts."""
-    some = slice(None, None, 1 if link.track.shape[2] == 1 else 5)
-    H, noise = _channel(link, bursts, some), link.noise_variance[bursts][..., some]
-    y = link.cells[bursts][:, :, link.symbols[:, 0], some]
-    y = y.reshape(*y.shape[:2], H.shape[1], -1, y.shape[-1]).transpose(0, 2, 4, 1, 3)
-    rest = y - H @ (adjoint(mmse_weights(H, 1e-4 * noise)) @ y)
-    return (energy(rest).mean(axis=-1) / noise).mean(axis=(1, 2)) / y.shape[-1]
+def motion_flags(layout: Layout, channel: ChannelEstimate) -> Iterator[Flag]:
+    """Flag fading that is too fast for the pilots."""
+    if channel.too_fast:
+        shift, limit = channel.snr @ channel.doppler_hz / channel.snr.sum(), layout.max_doppler_hz
+        message = f"a Doppler shift of about {shift:.0f} Hz; the limit is {limit:.0f}"
+        yield flags.MOTION(f"the channel fades too fast to follow: {message}")
 
 
-def misalignment_deg(link: Link, c: Real) -> Real:
-    """How far precoded devices arrive out of phase at the band's centre: the RMS under c²."""
-    middle, run = link.cells.shape[-1] // 2, link.track.shape[2] // 2
-    H = _channel(link, slice(None), slice(middle, middle + 1))[:, run, 0]
-    u = conventional_combiner(H, link.noise_variance[:, run, middle], c)
-    arrivals = (u.conj()[:, None] @ H)[:, 0]
-    return np.degrees(np.sqrt(np.vecdot(c**2, np.angle(arrivals) ** 2)))
+def noise_flags(noise: Noise, early_noise: float, signal: float) -> Iterator[Flag]:
+    """Flag noise that is strong enough to matter and is not thermal.
+
+    `early_noise` is its level in the signature, and `signal` is the power of the received data.
+    """
+    if noise.level <= _STRONG_NOISE * signal:
+        return
+    if noise.level > _SUDDEN_RISE * early_noise:
+        message = "a collision, lost samples, or a device out of step"
+        yield flags.COLLIDED(f"the pilots are disturbed: {message}")
+    elif noise.coloured:
+        # Unequal antennas colour the noise too, but they leave it uncorrelated.
+        levels = noise.covariance.diagonal().real
+        correlation = noise.covariance / np.sqrt(np.outer(levels, levels))
+        if np.linalg.eigvalsh(correlation)[0] < _DIRECTIONAL:
+            message = "another transmitter, a spur, or a device out of step"
+            yield flags.INTERFERENCE(f"noise comes from one direction: {message}")
+
+
+def device_flags(
+    layout: Layout, header: Header, measured: Measurement, moving: bool
+) -> Iterator[Flag]:
+    """Flag devices that are missing, or whose delay or CFO is near its limit."""
+    delays, cfos_hz = measured.delay_samples.tolist(), measured.offset_hz.tolist()
+    if np.count_nonzero(header.active) < layout.devices:
+        delays = measured.delay_samples[header.heard].tolist()
+        cfos_hz = measured.offset_hz[header.heard].tolist()
+        if not header.heard.all():
+            yield flags.SILENT(f"{_names(~header.heard)} not heard: silent or out of step")
+        if (muted := header.heard & ~header.active).any():
+            yield flags.CUT_OFF(f"{_names(muted)} is under the precoder's cut-off")
+
+    spread, limit = max(delays) - min(delays), layout.max_delay_spread_samples
+    if spread > _NEAR_LIMIT * limit:
+        yield flags.DELAY(
+            f"the devices arrive {spread:.1f} samples apart; the limit is {limit:.1f}"
+        )
+
+    # Fading also changes a device's phase, and very fast in a deep fade. So a CFO counts only on
+    # a channel without Doppler shift.
+    largest, limit = max(map(abs, cfos_hz)), layout.max_offset_hz
+    if largest > _NEAR_LIMIT * limit and not (moving and np.nansum(measured.doppler_hz)):
+        far = np.abs(measured.offset_hz) > _NEAR_LIMIT * limit
+        yield flags.OFFSET(f"{_names(far)} is {largest:.0f} Hz off; the limit is {limit:.0f}")

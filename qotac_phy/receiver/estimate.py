@@ -1,100 +1,84 @@
-"""Estimate: the paper's H, on every carrier and in every symbol.
+"""Estimate the paper's H, on every subcarrier and in every symbol, by linear MMSE.
 
-A device's pilots give x = h + noise in each mode m of `modes.py` and each term j of `motion.py`,
-where h has the variance P λ_m μ_j. With r_m(n) the mode's covariance with carrier n, and r_j(t)
-the term's with symbol t, the linear MMSE estimate is
+A device's pilots give x = h + noise for each vector i of the delay basis and each term j of the
+time basis. There, h has the variance P λ_i μ_j, where P is the channel's power, and λ and μ are the
+two bases' eigenvalues. Let r_i(n) be vector i's covariance with subcarrier n, and r_j(t) term j's
+covariance with symbol t. The Wiener filter is then
 
-    ĥ(t, n) = Σ_j r_j(t) Σ_m r_m(n) · P / (P λ_m μ_j + σ²) · x_jm
+    ĥ(t, n) = Σ_j r_j(t) Σ_i r_i(n) · P / (P λ_i μ_j + σ²) · x_ij
 
-A still channel has one term: the mean of the blocks.
+A still channel has only one term, which is the mean over the pilot blocks.
 """
-
-from dataclasses import dataclass
 
 import numpy as np
 
 from ..dsp import Complex, Real, energy
 from ..frame import training
 from ..frame.layout import Layout
-from ..kernels.ofdm import mix_antennas
-from .demodulate import places
-from .modes import Modes, basis
-from .motion import likeliest_shift, time_basis
-from .noise import Noise
+from ..kernels.pilots import explained_power, multiply_by_comb, wiener_filter
+from ..schemes.resource_grid import ChannelEstimate, payload_symbols
+from .delay_basis import delay_basis
+from .doppler import most_likely_shifts, time_basis
+from .pilots import PilotAnalysis
 
-_UNEXPLAINED = 0.3
-
-
-@dataclass(frozen=True)
-class ChannelEstimate:
-    """After the whitener, device k's channel in a symbol is Σ_j track[k, symbol, j] terms[k, j]."""
-
-    #: `[burst, device, term, antenna, carrier]`
-    terms: Complex
-    #: `[burst, device, payload symbol, term]`
-    track: Complex
-    #: `[burst, device, term, carrier]`, the power that each term explains at a track of 1.
-    explained: Real
-    #: `[burst, device]`, P: the whitened power gain, averaged over antennas and carriers.
-    snr: Real
-    #: `[burst, device]`, by how many standard deviations the pilots stand above the noise.
-    significance: Real
-    doppler_hz: Real
-    #: `[burst, device, antenna, carrier]` in mid-burst, without the whitener and the phase.
-    gains: Complex
-    #: `[burst, carrier]`, what tones add to the whitened noise.
-    disturbance: Real
-    #: The same for a tone that may have been missed.
-    hidden: Real
+# LO leakage fades with its device, but is cancelled as steady sinusoids. At most this share of it
+# remains. The value is empirical, and the benchmark's rows with motion and leakage hold it.
+_FADED_SPUR_SHARE = 0.3
 
 
-def estimate_channel(
-    layout: Layout, modes: Modes, rotation: Complex, noise: Noise, tones: Real, moving: bool
-) -> ChannelEstimate:
-    """From the pilots' modes, and the `rotation[burst, device, symbol]` that was taken off them.
+def estimate_channel(pilots: PilotAnalysis, layout: Layout) -> ChannelEstimate:
+    """Estimate the whitened channel of every device."""
+    delays, payload = delay_basis(layout), payload_symbols(layout)
+    x = pilots.noise.whiten(pilots.coefficients, axis=-1)
+    devices, _, blocks, antennas = x.shape
+    noise = training.pilot_amplitude(layout) ** -2 * blocks / len(layout.pilot_symbols)
 
-    `tones` are as `cancel_tones` gives them.
-    """
-    known, (bursts, devices, antennas, width) = basis(layout), modes.mean.shape
-    x, variance = modes.mean[..., None, : known.fitted], training.pilot_amplitude(layout) ** -2
-    if moving:
-        x = x + modes.rest[:, :antennas, ..., : known.fitted].swapaxes(1, 2)
-    else:
-        variance /= len(layout.pilot_symbols)
-    white = mix_antennas(noise.whitener, x, axis=2)
-    looks = white[0, 0].size
-    excess = energy(white.reshape(bursts, devices, looks)).astype(float) - looks * variance
-    snr = np.maximum(excess / (antennas * width * x.shape[3]), 1e-9)
+    # P is the pilots' energy, less what the noise contributes to it.
+    count = x[0].size
+    excess = energy(x.reshape(devices, count)).astype(float) - count * noise
+    snr = np.maximum(excess / (antennas * layout.device_combs.shape[1] * blocks), 1e-9)
 
-    time, payload = time_basis(layout), places(layout).payload
-    track = rotation.take(payload, axis=-1)[..., None]
-    mu: Real = np.ones((1, 1))
-    shift = np.zeros(snr.shape, np.intp)
-    if moving:
-        shift = likeliest_shift(layout, white, snr, variance)
-        x, mu = time.vectors[shift][:, :, None] @ x, time.strengths[shift][..., None]
-        track = track * time.to_symbols[:, payload][shift].astype(np.float32)
-    P = snr[..., None, None]
-    wiener = P / (P * known.strengths * mu + variance)
-    weighted = (x * wiener[:, :, None].astype(np.float32)).swapaxes(2, 3)
-    terms = weighted.reshape(bursts, devices, -1, known.fitted) @ known.to_carriers
-    terms = terms.reshape(*weighted.shape[:4], -1)
-    gains = terms[:, :, 0]
-    if moving:
-        middle = time.to_symbols[shift, layout.symbols // 2].astype(np.float32)
-        gains = (terms * middle[..., None, None]).sum(axis=2)
-    doppler_hz = time.doppler_hz[shift]
-    burst_s = layout.burst_samples / layout.profile.sample_rate
-    # A leak fades with its device. A steady tone and a partner beside it explain most of that.
-    faded = np.minimum((doppler_hz.max(axis=1, keepdims=True) * burst_s) ** 2, 1) * _UNEXPLAINED
+    basis: Complex = pilots.rotation.take(payload, axis=1)[..., None]
+    mu: Real = np.ones((devices, 1))
+    doppler_hz: Real = np.zeros(devices)
+    if pilots.moving:
+        times, shifts = time_basis(layout), most_likely_shifts(layout, x, snr, noise)
+        x = (times.vectors[shifts, None] @ x.view(np.float32)).view(np.complex64)
+        basis = basis * times.to_symbols[shifts].take(payload, axis=1)
+        mu, doppler_hz = times.eigenvalues[shifts], times.doppler_hz[shifts]
+
+    filtered, weights = wiener_filter(x, snr, delays.eigenvalues, mu, noise)
+    terms = multiply_by_comb(delays.to_subcarriers, filtered).transpose(0, 2, 3, 1).copy()
+    noise_variance, noise_margin = _noise_by_subcarrier(pilots, layout, doppler_hz)
     return ChannelEstimate(
-        terms=mix_antennas(noise.whitener, terms, axis=3),
-        track=track,
-        explained=(P * wiener) @ known.to_carriers_squared,
+        terms=terms,
+        time_basis=basis,
         snr=snr,
-        significance=excess / (looks**0.5 * variance),
+        explained=explained_power(weights, delays.squares),
+        significance=excess / (count**0.5 * noise),
         doppler_hz=doppler_hz,
-        gains=gains,
-        disturbance=tones[:, 0] + faded.astype(np.float32) * tones[:, 1],
-        hidden=tones[:, 2],
+        too_fast=pilots.moving and _too_fast(layout, snr, doppler_hz, antennas),
+        noise_variance=noise_variance,
+        noise_margin=noise_margin,
     )
+
+
+def _too_fast(layout: Layout, snr: Real, doppler_hz: Real, antennas: int) -> bool:
+    """Compare the power-weighted Doppler shift with the limit, plus half a standard error."""
+    margin = 1 + 0.5 / (layout.devices * antennas) ** 0.5
+    return bool(snr @ doppler_hz > snr.sum() * layout.max_doppler_hz * margin)
+
+
+def _noise_by_subcarrier(
+    pilots: PilotAnalysis, layout: Layout, doppler_hz: Real
+) -> tuple[Real, Real]:
+    """Return the whitened noise variance with what spurs add to it, and its margin."""
+    margin = np.zeros(len(layout.subcarriers), np.float32)
+    variance = margin + 1
+    if pilots.spur_power is not None:
+        variance += pilots.spur_power
+    if (residual := pilots.spur_residual) is not None:
+        cycles = float(doppler_hz.max()) * layout.burst_samples / layout.profile.sample_rate
+        variance += residual.remaining + _FADED_SPUR_SHARE * min(cycles**2, 1) * residual.removed
+        margin = residual.possibly_missed / variance
+    return variance, margin

@@ -1,15 +1,15 @@
-"""Which rows of an exact stream have failed their checksum, and mending them from another copy."""
+"""Flag the rows of an exact stream that fail their checksum, and mend them from another copy."""
 
 from dataclasses import replace
 
 import numpy as np
 
+from .. import flags
 from ..dsp import Boolean
 from ..profile import Profile
-from ..results import Burst, Flag, Results
+from ..results import Burst, Results
 
-INEXACT = "inexact"
-_FEWER_DEVICES = {"silent", "cut_off"}
+_FEWER_DEVICES = {flags.SILENT.code, flags.CUT_OFF.code}
 
 
 def _exact_names(profile: Profile) -> list[str]:
@@ -17,28 +17,32 @@ def _exact_names(profile: Profile) -> list[str]:
 
 
 def failures(profile: Profile, rows: Results) -> Boolean:
-    """`[exact stream, row]`"""
+    """Return `[exact stream, row]`, which is true where the checksum has failed."""
     return np.array([getattr(rows, f"{name}_std") > 0 for name in _exact_names(profile)])
 
 
 def flag_failures(profile: Profile, burst: Burst) -> Burst:
-    """Where every stream is exact, a row that passes is beyond any doubt but who is in it."""
+    """Mark the rows that fail their checksum, and clear the mark of rows that pass.
+
+    If every stream is exact, a row that passes is right whatever else has happened to the burst.
+    Only a missing device still matters then.
+    """
     if not (profile.exact and len(burst.results)):
         return burst
     failed = failures(profile, burst.results)
-    flags = tuple(flag for flag in burst.flags if flag.code != INEXACT)
-    codes = {flag.code for flag in flags} - {"swapped"}
-    doubted = bool(codes & _FEWER_DEVICES if len(failed) == len(profile.streams) else codes)
+    found = tuple(flag for flag in burst.flags if flag.code != flags.INEXACT.code)
+    if len(failed) == len(profile.streams):
+        others = any(flag.code in _FEWER_DEVICES for flag in found)
+    else:
+        others = flags.severity_of(found) > flags.Severity.NOTE
     if count := np.count_nonzero(failed.any(axis=0)):
-        flags += (Flag(INEXACT, f"{count} row(s) fail their checksum, and are estimates"),)
-    return replace(
-        burst,
-        flags=flags,
-        results=replace(burst.results, flagged=np.where(failed.any(axis=0), 1, int(doubted))),
-    )
+        found += (flags.INEXACT(f"{count} row(s) fail their checksum, and are estimates"),)
+    marks = np.where(failed.any(axis=0), 1, int(others))
+    return replace(burst, flags=found, results=replace(burst.results, flagged=marks))
 
 
 def same_devices(a: Burst, b: Burst) -> bool:
+    """Return True if two copies of a burst have the same rows from the same devices."""
     assert a.measurement is not None and b.measurement is not None
     return len(a.results) == len(b.results) and np.array_equal(
         a.measurement.heard, b.measurement.heard
@@ -46,7 +50,7 @@ def same_devices(a: Burst, b: Burst) -> bool:
 
 
 def mended(profile: Profile, burst: Burst, other: Burst) -> Burst:
-    """With another copy's results wherever those pass and its own do not."""
+    """Return the burst with another copy's results wherever those pass and its own do not."""
     if not (profile.exact and same_devices(burst, other)):
         return burst
     rows, columns = burst.results, {}

@@ -1,133 +1,103 @@
-"""Read the header, and with it settle which devices took part and whether they agree."""
+"""Decode the header, and find out which devices took part and whether they agree.
 
-from dataclasses import dataclass
-from functools import cached_property
+Every device sends the same first word, with the burst's number, on its own comb. The copies are
+added and decoded together. Then each device's copy is compared with the result.
+"""
+
+from functools import lru_cache
 
 import numpy as np
-from numpy.typing import NDArray
 
+from .. import flags
 from ..dsp import Boolean, Complex, Integer, Real
 from ..frame.header import WORD_BITS, Scale, decode_words, unpack_position
 from ..frame.layout import Layout
-from ..kernels.pilots import count_votes, soft_bits
+from ..kernels.header import header_agreement, soft_bits
 from ..results import Flag
-from .batch import where
-from .demodulate import places
-from .estimate import ChannelEstimate
+from ..schemes.resource_grid import ChannelEstimate, Header, payload_symbols
 
+# Chase decoding tries all 16 ways to flip the 4 least reliable bits.
 _FLIPS = (np.arange(16)[:, None] >> np.arange(4) & 1).astype(bool)
-# Standard deviations above chance, for a device's pilots and for its copy of the header.
-_PILOTS_SEEN = 4.5
-_HEADER_SEEN = 3.5
-# An SNR, summed over the antennas, that leakage from other devices does not reach.
+# A device is heard if its pilots stand 4.5 standard deviations above the noise, and its header
+# agrees with the decoded one by 3.5. For Gaussian noise, the two false-alarm probabilities are
+# 3e-6 and 2e-4. The second test also rejects interference that leaks in from other combs.
+_PILOTS_SEEN, _HEADER_SEEN = 4.5, 3.5
+# Such leakage does not reach this SNR, summed over the antennas, so a device is really there.
 _SURELY_PRESENT = 3
-# Each bit's say is limited, so that a tone on one carrier cannot outvote the rest.
-_LARGEST_VOTE = 1.5
+# Each soft bit is limited to 1.5 times the mean, so that a spur on one subcarrier cannot dominate.
+_LARGEST_SOFT_BIT = 1.5
 
 
-@dataclass(frozen=True)
-class Roll:
-    """Who sent what."""
-
-    #: `[burst]`, the first word's payload, or -1 where there is none to trust.
-    payload: Integer
-    #: `[burst, device]`
-    heard: Boolean
-    #: `[burst, stream, device]`, by which the devices scaled their values.
-    gains: Real
-    #: `[burst, device]`, the precoding weights in use.
-    weights: Complex
-    #: `[burst]`, the `Flag` that withholds a burst, or None.
-    refusal: NDArray[np.object_]
-
-    @cached_property
-    def counted(self) -> Boolean:
-        """`[burst, device]`, the devices whose values are in the sums."""
-        return self.heard & (self.weights != 0)
+@lru_cache(maxsize=64)
+def _header_symbols(layout: Layout) -> Integer:
+    """Return `[device, word, pilot]`, the payload symbol in which each QPSK symbol is sent."""
+    words = np.searchsorted(payload_symbols(layout), layout.header_symbols)
+    return np.ascontiguousarray(words[:, layout.hops(layout.word_symbols)].swapaxes(0, 1))
 
 
-def _soft_bits(layout: Layout, cells: Complex, channel: ChannelEstimate) -> Real:
-    """`[burst, word, device, bit]`, positive for a 0, from the whitened payload."""
-    soft = np.zeros((len(cells), layout.words, layout.devices, WORD_BITS), np.float32)
-    soft_bits(
-        cells,
-        channel.terms,
-        channel.track,
-        places(layout).header_symbols,
-        layout.device_combs,
-        soft,
-    )
-    return soft
+def decode_header(grid: Complex, channel: ChannelEstimate, layout: Layout) -> Header | Flag:
+    """Return the header, or the flag that says why the burst must be withheld."""
+    symbols, combs = _header_symbols(layout), layout.device_combs
+    soft = soft_bits(grid, channel.terms, channel.time_basis, symbols, combs, WORD_BITS)
+    present = channel.significance > _PILOTS_SEEN
+    payload, bits = decode_word(layout, present @ soft[0])
+    scores, lowest = header_agreement(soft[0], bits, _LARGEST_SOFT_BIT)
+    heard = present & (scores > _HEADER_SEEN)
+
+    failed = payload < 0 or not np.count_nonzero(heard)
+    if failed or lowest < 0:
+        unexplained = (channel.snr * len(grid) > _SURELY_PRESENT) & ~heard
+        if conflict := _disagreement(layout, soft[0], present, unexplained):
+            return conflict
+    if failed:
+        return flags.HEADER(
+            "the header fails its CRC: too weak, collided, or under another profile"
+        )
+
+    gains, weights = np.ones((2, layout.devices)), heard.astype(np.complex64)
+    if layout.words == 1:
+        return Header(*unpack_position(layout, payload), heard, heard, gains, weights)
+    words = decode_words(layout, soft[1] < 0).tolist()
+    for k in np.flatnonzero(heard).tolist():
+        word = words[k] if words[k] >= 0 else decode_word(layout, soft[1, k])[0]
+        if word < 0:
+            return flags.HEADER(f"the scale of device {k} fails its CRC")
+        scale = Scale.unpack(word)
+        gains[:, k], weights[k] = scale.gains, scale.weight
+    return Header(*unpack_position(layout, payload), heard, weights != 0, gains, weights)
 
 
-def _decode(layout: Layout, soft: Real) -> tuple[Integer, Boolean]:
-    """The payloads and bits of words `[word, bit]`, or -1.
-
-    Where a CRC fails, the least certain bits are tried flipped.
-    """
+def decode_word(layout: Layout, soft: Real) -> tuple[int, Boolean]:
+    """Chase-decode a word from its soft bits. Return its payload, or −1, and its bits."""
     bits = soft < 0
-    payloads = decode_words(layout, bits)
-    for word in where(payloads < 0):
-        trials = np.tile(bits[word], (len(_FLIPS), 1))
-        trials[:, np.argsort(np.abs(soft[word]))[: _FLIPS.shape[1]]] ^= _FLIPS
-        found = decode_words(layout, trials)
-        first = np.argmax(found >= 0)
-        payloads[word], bits[word] = found[first], trials[first]
-    return payloads, bits
+    if (payload := int(decode_words(layout, bits))) >= 0:
+        return payload, bits
+    trials = np.tile(bits, (len(_FLIPS), 1))
+    trials[:, np.argsort(np.abs(soft))[: _FLIPS.shape[1]]] ^= _FLIPS
+    payloads = decode_words(layout, trials)
+    first = np.argmax(payloads >= 0)
+    return int(payloads[first]), trials[first]
 
 
-def _dispute(layout: Layout, soft: Real, present: Boolean, strong: Boolean) -> Flag | None:
-    """Why devices' own copies `[device, bit]` of the first word cannot be added, if they cannot."""
+def _disagreement(
+    layout: Layout, soft: Real, present: Boolean, unexplained: Boolean
+) -> Flag | None:
+    """Decode each device's own copy `[device, bit]`, and return a flag if the copies conflict."""
     words = decode_words(layout, soft < 0)
-    read = {k: int(words[k]) for k in np.flatnonzero(present & (words >= 0)).tolist()}
-    if len(set(read.values())) > 1:
-        senders: dict[int, list[str]] = {}
-        for k, word in read.items():
-            senders.setdefault(word, []).append(str(k))
+    senders: dict[int, list[str]] = {}
+    for k in np.flatnonzero(present & (words >= 0)).tolist():
+        senders.setdefault(int(words[k]), []).append(str(k))
+    if len(senders) > 1:
         said = "; ".join(
             "device {} sent burst {} ({} pairs)".format(
                 ", ".join(devices), *unpack_position(layout, word)
             )
             for word, devices in senders.items()
         )
-        return Flag("burst_numbers", f"the devices are on different bursts: {said}")
-    if garbled := [str(k) for k in np.flatnonzero(strong & (words < 0))]:
-        return Flag(
-            "out_of_step",
+        return flags.BURST_NUMBERS(f"the devices are on different bursts: {said}")
+    if garbled := [str(k) for k in np.flatnonzero(unexplained & (words < 0))]:
+        return flags.OUT_OF_STEP(
             f"the header of device {', '.join(garbled)} is garbled: it is out of step, "
-            "under another profile, or collided",
+            "under another profile, or collided"
         )
     return None
-
-
-def call_roll(layout: Layout, cells: Complex, channel: ChannelEstimate) -> Roll:
-    """Decode the first word from all devices together, then hold each device's copy against it."""
-    soft = _soft_bits(layout, cells, channel)
-    first = np.ascontiguousarray(soft[:, 0])
-    present = channel.significance > _PILOTS_SEEN
-    payload, agreed = _decode(layout, np.vecdot(first.mT, present[:, None]))
-    votes = np.empty((*present.shape, 2))
-    count_votes(first, agreed, _LARGEST_VOTE, votes)
-    heard = present & (votes[..., 0] > _HEADER_SEEN)
-
-    refusal = np.full(len(cells), None, object)
-    for b in where(
-        (present & (votes[..., 1] < 0)).any(axis=1) | (payload < 0) | ~heard.any(axis=1)
-    ):
-        lost = (channel.snr[b] * cells.shape[1] > _SURELY_PRESENT) & ~heard[b]
-        refusal[b] = _dispute(layout, first[b], present[b], lost)
-        if refusal[b] is None and (payload[b] < 0 or not heard[b].any()):
-            refusal[b] = Flag(
-                "header", "the header fails its CRC: too weak, collided, or under another profile"
-            )
-    gains = np.ones((len(cells), 2, layout.devices))
-    weights = np.ones(heard.shape, np.complex64)
-    scales = _decode(layout, soft[:, 1][heard])[0].tolist() if layout.words == 2 else []
-    for b, k, word in zip(*heard.nonzero(), scales, strict=False):
-        if word < 0:
-            refusal[b] = refusal[b] or Flag("header", f"the scale of device {k} fails its CRC")
-        else:
-            scale = Scale.unpack(word)
-            gains[b, :, k], weights[b, k] = scale.gains, scale.weight
-    payload[refusal.astype(bool)] = -1
-    return Roll(payload, heard, gains, weights, refusal)

@@ -1,61 +1,79 @@
-"""The noise across the antennas, and what makes it white, as the paper's model needs it."""
+"""Estimate the noise covariance across the antennas, and whiten it, as the paper's model needs."""
 
-from dataclasses import dataclass
+from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
+from scipy.special import chdtri
 
-from ..dsp import Boolean, Complex, Real, energy
-from ..frame import training
-from ..frame.layout import Layout
-from .modes import Modes, basis
+from ..dsp import Complex
 
-# Single precision cannot use a noise level further below the pilots than this.
-_NOISE_FLOOR = 2e-7
+# The probability that white noise is not recognised as white. That costs only time.
+_FALSE_ALARM = 1e-3
+# The noise counts as coloured if its largest eigenvalue is 6 dB above its smallest.
+_COLOURED = 4
 
 
-@dataclass(frozen=True)
-class Noise:
-    #: `[burst, antenna, antenna]`, R per cell.
+class Noise(NamedTuple):
+    """The noise and interference in one resource element."""
+
+    #: Its variance, averaged over the antennas.
+    level: float
+    #: `[antenna, antenna]`, its covariance R.
     covariance: Complex
-    #: R^−½, which makes the noise white with unit variance. Diagonal where R is a multiple of I.
-    whitener: Complex
-    #: `[burst]`, the mean over the antennas.
-    level: Real
-    #: `[burst]`, true where an interferer or unequal antennas stand out.
-    coloured: Boolean
+    #: R^−½ and R^½, or None where R is a multiple of the identity matrix.
+    whitener: Complex | None = None
+    colourer: Complex | None = None
+    #: Whether an interferer or unequal antennas stand out.
+    coloured: bool = False
+
+    def whiten(self, x: Complex, axis: int) -> Complex:
+        """Multiply x by R^−½ along its antenna axis, which is the first or the last one."""
+        if self.whitener is None:
+            return (x.view(np.float32) * np.float32(self.level**-0.5)).view(np.complex64)
+        if axis == 0:
+            return (self.whitener @ x.reshape(len(x), -1)).reshape(x.shape)
+        return (x.reshape(-1, x.shape[-1]) @ self.whitener.T).reshape(x.shape)
 
 
-def unexplained(layout: Layout, modes: Modes, moving: Boolean) -> tuple[Complex, Real]:
-    """What no channel explains, `[burst, antenna and probe, cell]`, and its degrees of freedom."""
-    known, rest = basis(layout), modes.rest
-    if moving.any():
-        rest = rest.copy()
-        rest[moving, ..., : known.live] = 0
-    lost = known.fitted + moving * (known.live * (rest.shape[3] - 1))
-    freedom = rest[0, 0].size - layout.devices * lost
-    return rest.reshape(*rest.shape[:2], -1), freedom.astype(np.float32)
+@lru_cache(maxsize=64)
+def _white_noise(antennas: int) -> tuple[float, Complex]:
+    """Return the limit of the sphericity test, and the identity matrix."""
+    limit = chdtri(antennas**2 - 1, _FALSE_ALARM) if antennas > 1 else np.inf
+    return float(limit), np.eye(antennas, dtype=np.complex64)
 
 
-def estimate_noise(layout: Layout, modes: Modes, rest: Complex, freedom: Real) -> Noise:
-    """R, from what is `unexplained` in the pilots."""
-    bursts, _, antennas, tones = modes.mean.shape
-    rest, freedom = rest[:, :antennas], freedom[:, None]
-    scatter = rest @ rest.conj().mT * (training.pilot_amplitude(layout) ** 2 / freedom[..., None])
-    levels, directions = np.linalg.eigh(scatter)
-    # Sampling alone spreads equal levels this far (Marchenko-Pastur), so those are made equal.
-    spread = (antennas / freedom) ** 0.5
-    typical = levels[:, (antennas - 1) // 2, None] + levels[:, antennas // 2, None]
-    lowest, highest = (1 - spread) * abs(1 - spread) / 2, (1 + spread) ** 2 / 2
-    alike = (levels >= lowest * typical) & (levels <= highest * typical)
-    usual = (np.vecdot(levels, alike) / np.maximum(alike.sum(axis=1), 1))[:, None]
-    floor = energy(modes.mean.reshape(bursts, 1, -1)) * (_NOISE_FLOOR / (antennas * tones)) + 1e-20
-    levels = np.maximum(np.where(alike, usual, levels), floor, dtype=np.float32)
-    least, most = levels.min(axis=1), levels.max(axis=1)
-    directions[least == most] = np.eye(antennas)
-    back, levels = directions.conj().mT, levels[:, None]
+def estimate_noise(residual: Complex, freedom: int, scale: float, floor: float) -> Noise:
+    """Estimate R as the sample covariance of what no channel explains in the pilots.
+
+    Args:
+        residual: `[sample, antenna]`, the unexplained part of the pilot gains.
+        freedom: Its degrees of freedom for each antenna.
+        scale: The power of a pilot, by which the gains were divided.
+        floor: The smallest noise variance to give.
+    """
+    antennas = residual.shape[1]
+    sample = residual.T @ residual.conj()
+    trace = float(sample.trace().real) + 1e-30
+    # John's sphericity test. For white noise the statistic is chi-square with N² − 1 degrees.
+    limit, identity = _white_noise(antennas)
+    spread = antennas * float(np.vdot(sample, sample).real) / trace**2 - 1
+    if freedom * antennas * spread < limit:
+        level = max(trace * scale / (freedom * antennas), floor)
+        return Noise(level, identity * level)
+
+    levels, directions = np.linalg.eigh(sample * (scale / freedom))
+    # Equal eigenvalues scatter between the Marchenko-Pastur limits, so those are made equal again.
+    scatter, median = (antennas / freedom) ** 0.5, np.median(levels)
+    lowest, highest = (1 - scatter) * abs(1 - scatter) * median, (1 + scatter) ** 2 * median
+    alike = (levels >= lowest) & (levels <= highest)
+    levels[alike] = levels[alike].sum() / max(np.count_nonzero(alike), 1)
+    levels = np.maximum(levels, floor)
+    back, root = directions.conj().T, np.sqrt(levels)
     return Noise(
+        level=float(levels.mean()),
         covariance=(directions * levels) @ back,
-        whitener=(directions / np.sqrt(levels)) @ back,
-        level=levels.sum(axis=(1, 2)) / antennas,
-        coloured=most > 4 * least,
+        whitener=(directions / root) @ back,
+        colourer=(directions * root) @ back,
+        coloured=bool(levels.max() > _COLOURED * levels.min()),
     )

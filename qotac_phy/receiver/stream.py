@@ -18,43 +18,90 @@ from ..profile import MAX_ANTENNAS, Profile
 from ..results import Burst
 from ..schemes import layout_of
 from ..times import on_grid
-from .decode import decode
-from .study import Oracle, Study
-from .windows import Cutter, Windows
+from .decode import Options, decode_burst
+from .windows import Window, WindowCutter
+
+# With fewer antennas, most of the time goes to Python code, and threads only wait for each other.
+_ANTENNAS_FOR_THREADS = 12
 
 
 class Receiver:
-    """Finds and decodes the bursts of one profile. The result does not depend on the chunking.
+    """Finds and decodes the bursts of one profile in a stream of samples.
 
-    `combiner` is a built-in name or a function. With `keep_cells`, each report has its `cells`.
+    The results do not depend on how the stream is divided into chunks.
+
+    Args:
+        profile: The link's settings, which must be those that the devices use.
+        combiner: The name of a built-in combiner, or a function. The default is MMSE.
+        keep_cells: If true, each report's `cells` holds y and H for the data's resource elements.
+
+    Example:
+        >>> from qotac_phy import Profile, Receiver, Stream, Transmitter
+        >>> profile = Profile(devices=2, f=Stream("mean", (0, 40)))
+        >>> samples = Transmitter(profile, 0).burst([10]) + Transmitter(profile, 1).burst([30])
+        >>> receiver = Receiver(profile)
+        >>> (burst,) = receiver.feed(samples) + receiver.finish()
+        >>> round(float(burst.results.f[0]))
+        20
     """
 
     def __init__(
         self, profile: Profile, *, combiner: Choice = None, keep_cells: bool = False
     ) -> None:
         self.profile = profile
-        self._study = Study(combiner_of(combiner), keep_cells)
+        self._decoder = StreamDecoder(profile, Options(combiner_of(combiner), keep_cells))
+
+    def feed(self, samples: ArrayLike, position: int | None = None) -> list[Burst]:
+        """Take the next samples, and return the reports on the bursts that they complete.
+
+        Args:
+            samples: `[antenna, time]`, or `[time]` from one antenna. NaN and infinity count as
+                lost samples.
+            position: The first sample's position in the stream. Give it to mark lost samples.
+        """
+        return self._decoder.feed(samples, position)
+
+    def finish(self) -> list[Burst]:
+        """End the stream, and return the bursts that were still waiting for more samples."""
+        return self._decoder.finish()
+
+
+class StreamDecoder:
+    """The work behind `Receiver`, with the further options that the package's own runs need."""
+
+    def __init__(self, profile: Profile, options: Options) -> None:
+        self.profile, self._options = profile, options
         self._layout = layout_of(profile)
-        codec_of(profile)
-        self._cutter = Cutter(self._layout)
+        codec_of(profile)  # A profile whose functions cannot be used fails here, and not later.
+        self._cutter = WindowCutter(self._layout)
         self._antennas: int | None = None
         self._position = 0
         self._last_number = self._wraps = 0
         keep_freed_memory()
 
     def feed(self, samples: ArrayLike, position: int | None = None) -> list[Burst]:
-        """Take samples `[antenna, time]`, or `[time]` from one antenna, and give finished bursts.
-
-        `position` is the first sample's place in the stream. Give it to mark lost samples;
-        NaN and infinity count as lost too.
-        """
-        return self._report(map(self._decode, self._cut(samples, position)))
+        """See `Receiver.feed`."""
+        return self._numbered(map(self._decode, self._cut(samples, position)))
 
     def finish(self) -> list[Burst]:
-        """Give the bursts that were still waiting for more samples."""
-        return self._report(map(self._decode, self._cutter.finish()))
+        """See `Receiver.finish`."""
+        return self._numbered(map(self._decode, self._cutter.finish()))
 
-    def _cut(self, samples: ArrayLike, position: int | None) -> Iterator[Windows]:
+    def decode_blocks(self, blocks: Iterable[Block], threads: int = 1) -> Iterator[list[Burst]]:
+        """Yield a whole stream's bursts in order. The number of threads changes no result."""
+        pending: deque[Future[Burst | None]] = deque()
+        with ThreadPoolExecutor(threads, "qotac-decode") as pool:
+            for block in blocks:
+                if threads == 1 or len(block.samples) < _ANTENNAS_FOR_THREADS:
+                    yield self.feed(block.samples, block.position)
+                    continue
+                for window in self._cut(block.samples, block.position):
+                    pending.append(pool.submit(self._decode, window))
+                    if len(pending) > 2 * threads:
+                        yield self._numbered([pending.popleft().result()])
+            yield self._numbered(future.result() for future in pending) + self.finish()
+
+    def _cut(self, samples: ArrayLike, position: int | None) -> Iterator[Window]:
         with np.errstate(over="ignore"):
             chunk = np.atleast_2d(np.asarray(samples, np.complex64))
         require(
@@ -67,22 +114,22 @@ class Receiver:
         self._position = block.end
         return self._cutter.feed(block)
 
-    def _decode(self, windows: Windows) -> list[Burst]:
-        return decode(self._layout, windows, self._study)
+    def _decode(self, window: Window) -> Burst | None:
+        return decode_burst(window, self._layout, self._options)
 
-    def _report(self, batches: Iterable[list[Burst]]) -> list[Burst]:
-        return [self._timed(self._unwrap(burst)) for bursts in batches for burst in bursts]
+    def _numbered(self, bursts: Iterable[Burst | None]) -> list[Burst]:
+        return [self._with_times(self._unwrapped(burst)) for burst in bursts if burst is not None]
 
-    def _timed(self, burst: Burst) -> Burst:
+    def _with_times(self, burst: Burst) -> Burst:
+        """Give the rows their times, if the profile has a start and an interval."""
         start, interval, rows = self.profile.start, self.profile.interval, burst.results
         if start is None or interval is None or not len(rows):
             return burst
-        return replace(
-            burst, results=replace(rows, time=on_grid(start, interval, rows.index).labels())
-        )
+        times = on_grid(start, interval, rows.index).labels()
+        return replace(burst, results=replace(rows, time=times))
 
-    def _unwrap(self, burst: Burst) -> Burst:
-        """Count on past the point where the number on the air wraps."""
+    def _unwrapped(self, burst: Burst) -> Burst:
+        """Keep counting the bursts after the number in the header has wrapped around to 0."""
         if burst.number is None or not len(burst.results):
             return burst
         modulus = burst_modulus(self._layout)
@@ -94,30 +141,3 @@ class Receiver:
         index = rows.index + extra * self.profile.rows_per_burst
         rows = replace(rows, index=index, burst=rows.burst + extra)
         return replace(burst, number=burst.number + extra, results=rows)
-
-
-def tell_truth(receiver: Receiver, oracle: Oracle) -> None:
-    """Make a receiver combine with the simulator's channel, and not with its estimate."""
-    receiver._study = replace(receiver._study, oracle=oracle)
-
-
-def decode_blocks(
-    receiver: Receiver, blocks: Iterable[Block], threads: int = 1
-) -> Iterator[list[Burst]]:
-    """A whole stream's bursts, in batches and in order. Any number of threads gives the same."""
-
-    def batches() -> Iterator[Windows]:
-        for block in blocks:
-            yield from receiver._cut(block.samples, block.position)
-        yield from receiver._cutter.finish()
-
-    if threads == 1:
-        yield from (receiver._report([receiver._decode(windows)]) for windows in batches())
-        return
-    pending: deque[Future[list[Burst]]] = deque()
-    with ThreadPoolExecutor(threads, "qotac-decode") as pool:
-        for windows in batches():
-            pending.append(pool.submit(receiver._decode, windows))
-            if len(pending) > threads:
-                yield receiver._report([pending.popleft().result()])
-        yield from (receiver._report([future.result()]) for future in pending)

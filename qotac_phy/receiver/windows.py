@@ -1,52 +1,47 @@
-"""Buffer a stream, and cut out a window for each likely burst."""
+"""Buffer a stream of samples, and cut out one window for each preamble that the detector finds."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from ..dsp import Block, Boolean, Complex, Integer, Real, finite_runs
+from ..dsp import Block, Complex, finite_runs
 from ..frame.layout import Layout
-from . import frontend
+from ..kernels.search import cut_normalised
 from .detect import Candidate, Detector
+from .impairments.clipping import is_clipped
+from .impairments.dc_and_iq import OBVIOUS_DC
 
-#: Samples, over all antennas, that are searched together.
-BATCH_SAMPLES = 2**19
-
-
-@dataclass(frozen=True)
-class Origin:
-    """What is known of each window before it is decoded, each `[burst]`."""
-
-    #: In the stream.
-    start: Integer
-    #: How many of its samples are real, and not silence past the stream's end.
-    valid_samples: Integer
-    rms: Real
-    clipped: Boolean
+#: The most samples, over all antennas, that are searched at once.
+SEARCH_SAMPLES = 2**19
 
 
-@dataclass(frozen=True)
-class Windows:
-    """A batch that can be decoded by itself, on any thread."""
+class Window(NamedTuple):
+    """The samples around one likely burst. A window can be decoded by itself, on any thread."""
 
-    #: `[burst, antenna, time]`, at unit power.
+    #: `[antenna, time]`, scaled to unit power, and without an obvious DC offset.
     samples: Complex
-    origin: Origin
-    #: `[burst]`, the detector's estimates.
-    timing: Real
-    offset: Real
+    #: The position of the first sample in the stream.
+    start: int
+    #: How many of the samples were received. The rest are zeros, past the end of the stream.
+    valid_samples: int
+    #: The RMS of the samples before they were scaled.
+    rms: float
+    clipped: bool
+    #: The detector's estimates: the burst's first sample, and its CFO in cycles per sample.
+    timing: float
+    cfo: float
 
 
-class _Run:
-    """An unbroken stretch of the stream. It keeps only the samples that a burst may still need."""
+class _Stretch:
+    """A part of the stream without gaps. It keeps only the samples that a burst may still need."""
 
     def __init__(self, layout: Layout, antennas: int, start: int) -> None:
         self._layout, self._start = layout, start
         self._detector = Detector(layout, antennas)
         self._margin = layout.fft_size // 2
         self._window = layout.burst_samples + 2 * self._margin
-        # Positions count from the run's start, before which there is silence.
+        # Positions count from the start of the stretch, and the samples before that are zeros.
         self._first = -self._detector.block
         self._chunks = [np.zeros((antennas, self._detector.block), np.complex64)]
         self._length = self._scanned = 0
@@ -56,7 +51,7 @@ class _Run:
     def end(self) -> int:
         return self._start + self._length
 
-    def extend(self, samples: Complex) -> Iterator[Windows]:
+    def extend(self, samples: Complex) -> Iterator[Window]:
         self._length += samples.shape[1]
         unfinished = self._waiting and self._length < self._waiting[0].position + self._window // 2
         if unfinished or self._length - self._scanned < self._detector.block:
@@ -64,12 +59,12 @@ class _Run:
         else:
             yield from self._advance(samples)
 
-    def finish(self) -> Iterator[Windows]:
+    def finish(self) -> Iterator[Window]:
         if self._length >= self._layout.preamble_samples:
             silence = (len(self._chunks[0]), self._window + 2 * self._detector.block)
             yield from self._advance(np.zeros(silence, np.complex64))
 
-    def _advance(self, samples: Complex) -> Iterator[Windows]:
+    def _advance(self, samples: Complex) -> Iterator[Window]:
         buffer = np.concatenate([*self._chunks, samples], axis=1)
         end, block = self._first + buffer.shape[1], self._detector.block
         blocks = (end - self._scanned) // block
@@ -78,44 +73,43 @@ class _Run:
 
         starts = [int(candidate.position) - self._margin for candidate in self._waiting]
         ready = sum(start + self._window <= end for start in starts)
-        step = 1 + BATCH_SAMPLES // (len(buffer) * self._window)
-        for first in range(0, ready, step):
-            part = slice(first, min(first + step, ready))
-            yield self._cut(buffer, np.array(starts[part]), self._waiting[part])
+        for start, candidate in zip(starts[:ready], self._waiting, strict=False):
+            yield self._cut(buffer, start, candidate)
         del self._waiting[:ready]
         keep = min([self._detector.horizon - self._margin, *starts[ready:]])
         self._chunks = [buffer[:, keep - self._first :].copy()]
         self._first = keep
 
-    def _cut(self, buffer: Complex, starts: Integer, candidates: list[Candidate]) -> Windows:
-        layout, at = self._layout, starts - self._first
-        samples, rms = frontend.normalised(buffer, at, self._window)
+    def _cut(self, buffer: Complex, start: int, candidate: Candidate) -> Window:
+        layout, at = self._layout, start - self._first
+        samples, rms = cut_normalised(buffer, at, self._window, OBVIOUS_DC)
         body = self._window - layout.body_start - layout.fft_size
-        clipped = frontend.clipped(buffer, at + layout.body_start, body)
-        origin = Origin(self._start + starts, self._length - starts, rms, clipped)
-        timing = np.array([candidate.position for candidate in candidates]) - starts
-        return Windows(samples, origin, timing, np.array([c.offset for c in candidates]))
+        clipped = is_clipped(buffer, at + layout.body_start, body)
+        timing, valid = candidate.position - start, self._length - start
+        return Window(samples, self._start + start, valid, rms, clipped, timing, candidate.cfo)
 
 
-class Cutter:
-    """Exhaust each iterator before the next call."""
+class WindowCutter:
+    """Turns blocks of samples into windows. Use up each iterator before the next call."""
 
     def __init__(self, layout: Layout) -> None:
         self._layout = layout
-        self._run: _Run | None = None
+        self._stretch: _Stretch | None = None
 
-    def feed(self, block: Block) -> Iterator[Windows]:
-        step = BATCH_SAMPLES // len(block.samples)
+    def feed(self, block: Block) -> Iterator[Window]:
+        """Yield the windows that this block completes. A gap or a NaN starts a new stretch."""
+        step = SEARCH_SAMPLES // len(block.samples)
         for first in range(0, block.samples.shape[1], step):
             piece = block.samples[:, first : first + step]
             piece = piece if piece[0].flags.c_contiguous else piece.copy()
             for run in finite_runs(Block(piece, block.position + first)):
-                if self._run is None or self._run.end != run.position:
+                if self._stretch is None or self._stretch.end != run.position:
                     yield from self.finish()
-                    self._run = _Run(self._layout, len(piece), run.position)
-                yield from self._run.extend(run.samples)
+                    self._stretch = _Stretch(self._layout, len(piece), run.position)
+                yield from self._stretch.extend(run.samples)
 
-    def finish(self) -> Iterator[Windows]:
-        run, self._run = self._run, None
-        if run is not None:
-            yield from run.finish()
+    def finish(self) -> Iterator[Window]:
+        """Yield the windows that were still waiting for samples, padded with zeros."""
+        stretch, self._stretch = self._stretch, None
+        if stretch is not None:
+            yield from stretch.finish()

@@ -12,8 +12,8 @@ from ..errors import RadioError
 from ..files.output import replacing, unused_name, writing
 from ..files.results import STDOUT, ResultsWriter, results_format
 from ..files.text import StrPath
+from ..flags import DUPLICATE, WEAK, Severity, severity_of
 from ..results import Burst, Flag, Results
-from .deduplication import DUPLICATE
 
 log = logging.getLogger(__name__)
 
@@ -66,11 +66,11 @@ class Reception:
         """Add a burst to the counts."""
         flags = faults_of(burst)
         codes = {flag.code for flag in flags}
-        self.bursts_withheld += burst.withheld and DUPLICATE not in codes
+        self.bursts_withheld += burst.withheld and DUPLICATE.code not in codes
         if burst.number is not None and len(burst.results):
             self.bursts_received += 1
-            self._usable += "weak" not in codes
-            self._unflagged += not codes - {"swapped"}
+            self._usable += WEAK.code not in codes
+            self._unflagged += severity_of(flags) == Severity.NOTE
             self.rows += len(burst.results)
             if self._last_number is not None:
                 self.bursts_missing += max(burst.number - self._last_number - 1, 0)
@@ -90,7 +90,7 @@ class Reception:
             counts = {"withheld": self.bursts_withheld, "missing": self.bursts_missing}
             notes = [f"{count} {what}" for what, count in counts.items() if count]
             notes += [
-                f"{count} {'dropped as' if code == DUPLICATE else 'flagged'} {code}"
+                f"{count} {'dropped as' if code == DUPLICATE.code else 'flagged'} {code}"
                 for code, count in self.flags.items()
             ]
             return "; ".join([f"{self.rows} rows from {self.bursts_received} bursts", *notes])
@@ -139,7 +139,7 @@ class Collector:
             new = tally.messages[flag.code] != flag.message
             if tally.flags[flag.code] <= (_WARNINGS_PER_FLAG if new else 1):
                 name = f"at sample {burst.position:.0f}" if burst.number is None else burst.number
-                withheld = burst.withheld and flag.code != DUPLICATE
+                withheld = burst.withheld and flag.code != DUPLICATE.code
                 log.warning("burst %s%s: %s", name, " withheld" * withheld, flag.message)
 
 

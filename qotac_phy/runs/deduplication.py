@@ -15,16 +15,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..dsp import Boolean, Real
+from ..flags import DUPLICATE, needs_resending
 from ..profile import Profile
-from ..receiver.exact import INEXACT, mended
-from ..results import Burst, Flag, Results
+from ..receiver.exact import mended
+from ..results import Burst, Results
 from ..schemes import layout_of
 
 log = logging.getLogger(__name__)
 
-DUPLICATE = "duplicate"
-# A burst with one of these flags is not "whole", so another copy could be better.
-_DAMAGE = {"silent", "collided", "checks", INEXACT}
 # The waiting bursts may take this much memory. After that, the oldest ones are delivered.
 _HELD_BYTES = 2**25
 # A number that goes back by this many bursts or more always begins a new run.
@@ -41,7 +39,7 @@ _COMPARED_ROWS, _DIFFERENT_SHARE, _DIFFERENT_ERRORS = 16, 0.3, 4
 
 def is_whole(burst: Burst) -> bool:
     """Return True if the burst came from all devices and is undamaged."""
-    return not burst.withheld and not any(flag.code in _DAMAGE for flag in burst.flags)
+    return not burst.withheld and not needs_resending(burst.flags)
 
 
 @dataclass(frozen=True, slots=True)
@@ -184,8 +182,8 @@ class Ledger:
             f"its number came twice: the copy at sample {copy.position:.0f} ({copy.merit[0]} "
             f"device(s)) is dropped for that at {earlier.position:.0f} ({earlier.merit[0]})"
         )
-        flags = (Flag(DUPLICATE, message),)
-        dropped = replace(burst, flags=flags, results=Results(), nmse=None, _sums=None)
+        flags = (DUPLICATE(message),)
+        dropped = replace(burst, flags=flags, results=Results(), nmse=None, centred_sums=None)
         self._hold(dropped, len(self._held))
 
     def _take(self, settled: Callable[[Burst], bool]) -> list[Burst]:

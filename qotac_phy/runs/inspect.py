@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from .. import flags
 from ..dsp import finite_runs
 from ..errors import InputError
 from ..files.output import check_outputs
@@ -29,18 +30,6 @@ MAX_BURSTS = 100_000
 _DETAILED_BURSTS = 20
 # `to_db` returns -300 dB for a power of zero.
 _SILENCE_DBFS = -290
-_ADVICE = {
-    "other_profile": "wrong profile: the bursts were sent with another profile",
-    "other_version": "the bursts have another frame format; upgrade qotac-phy",
-    "clipped": "clipping: lower the receiver's gain",
-    "out_of_step": "devices out of step in time: synchronise them with qotac bench, or raise "
-    "max_delay_us",
-    "delay": "devices nearly out of step in time: synchronise them with qotac bench, or raise "
-    "max_delay_us",
-    "offset": "the devices' CFOs differ: share a clock, or synchronise them with qotac bench",
-    "burst_numbers": "the devices send different burst numbers: start them together",
-    "header": "headers cannot be decoded: the signal is too weak, or the devices are out of step",
-}
 
 
 @dataclass(eq=False, kw_only=True)
@@ -138,13 +127,13 @@ def _findings(found: Inspection, profile: Profile) -> Iterator[str]:
     if not found.bursts:
         yield _no_burst_finding(survey, capture.sample_rate or profile.sample_rate)
     if survey.clipped_stretches and "clipped" not in reception.flags:
-        yield _ADVICE["clipped"]
+        yield flags.CLIPPED.advice
     if found.profile is None:
         if found.bursts:
             yield f"{len(found.bursts)} bursts were found; give --profile to decode them"
         return
     for code, count in reception.flags.most_common():
-        advice = f". Likely cause: {_ADVICE[code]}" if code in _ADVICE else ""
+        advice = f". Advice: {flags.TABLE[code].advice}"
         yield f"{count} burst(s): {reception.messages[code]}{advice}"
     heard = [burst.measurement.heard for burst in found.bursts if burst.measurement is not None]
     if heard and not reception.rows and not reception.bursts_withheld:
@@ -168,7 +157,7 @@ def _without_details(burst: Burst) -> Burst:
         )
     index = burst.results.index
     rows = Results(index=np.broadcast_to(index[:1].copy(), index.shape))
-    return replace(burst, measurement=measurement, results=rows, _sums=None)
+    return replace(burst, measurement=measurement, results=rows, centred_sums=None)
 
 
 def inspect(

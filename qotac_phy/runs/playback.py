@@ -9,9 +9,10 @@ from ..dsp import Block, finite_runs
 from ..errors import require
 from ..files.recordings.capture import Capture, Pipe
 from ..host import cores
-from ..plugins import Choice
+from ..plugins import Choice, combiner_of
 from ..profile import Profile
-from ..receiver.stream import Receiver, decode_blocks
+from ..receiver.decode import Options
+from ..receiver.stream import Receiver, StreamDecoder
 from ..results import Burst
 from ..schemes import is_built_in
 from .deduplication import once_each
@@ -107,8 +108,8 @@ class Playback:
         threads = 1 if users_code else min(cores(), _MOST_THREADS)
 
         def decoded(swap: bool) -> Iterator[list[Burst]]:
-            receiver = Receiver(self._profile, combiner=combiner, keep_cells=keep_cells)
-            return decode_blocks(receiver, self.blocks(swap, progress), threads)
+            decoder = StreamDecoder(self._profile, Options(combiner_of(combiner), keep_cells))
+            return decoder.decode_blocks(self.blocks(swap, progress), threads)
 
         return once_each(self._profile, self._either_way(decoded))
 

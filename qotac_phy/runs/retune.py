@@ -6,7 +6,7 @@ import numpy as np
 import soxr
 
 from ..dsp import Block, Real, phasor
-from ..receiver.frontend import remove_dc
+from ..receiver.impairments.dc_and_iq import remove_dc
 
 
 def shift(block: Block, cycles_per_sample: float) -> Block:

@@ -15,20 +15,22 @@ from ..errors import require
 from ..files.output import check_outputs
 from ..files.recordings.recording import Recording, new_recording, recording_paths
 from ..files.text import StrPath
+from ..flags import DUPLICATE
 from ..metrics.bound import channel_bound, warn_of_path_loss, warn_of_shortage
 from ..metrics.score import RunScore
 from ..metrics.synthetic import DEMO_PROFILE, draw_readings
-from ..plugins import Choice, with_precoder
+from ..plugins import Choice, combiner_of, with_precoder
 from ..profile import Profile
 from ..radio.loopback import Loopback
-from ..receiver.stream import Receiver, tell_truth
-from ..receiver.windows import BATCH_SAMPLES
+from ..receiver.decode import Options
+from ..receiver.stream import Receiver, StreamDecoder
+from ..receiver.windows import SEARCH_SAMPLES
 from ..results import Burst, Results, with_columns
 from ..schemes import SchemeChoice, has_combiner, inputs_of, layout_of, with_scheme
 from ..schemes.inputs import OtherInputs
 from ..settings import require_within
 from ..transmitter.device import Transmitter, placed_burst
-from .deduplication import DUPLICATE, Ledger
+from .deduplication import Ledger
 from .feedback import Feedback, Precoding
 from .truth import TrueChannel
 
@@ -85,7 +87,7 @@ class Simulation:
             **{name: columns for name, columns in scores.items() if columns},
             "bursts_sent": len(self.nmse),
             "bursts_received": received,
-            "bursts_flagged": sum(bool(own - {DUPLICATE}) for own in codes),
+            "bursts_flagged": sum(bool(own - {DUPLICATE.code}) for own in codes),
             "soundings": self.soundings,
         }
 
@@ -141,16 +143,19 @@ class _Chain:
     """Sends bursts over the channel, and collects the receiver's reports and the bounds."""
 
     def __init__(
-        self, receiver: Receiver, channel: Channel, seed: int, precoder: Choice, true_channel: bool
+        self,
+        profile: Profile,
+        options: Options,
+        channel: Channel,
+        seed: int,
+        precoder: Choice,
+        true_channel: bool,
     ) -> None:
-        profile = receiver.profile
         self._profile, self._channel, self._precoder = profile, channel, precoder
         self._devices = Devices(profile, channel, seed)
         self._coherence = coherence_bursts(profile, channel)
-        self._receiver = receiver
         self._truth = TrueChannel(profile, channel) if true_channel else None
-        if self._truth:
-            tell_truth(receiver, self._truth)
+        self._receiver = StreamDecoder(profile, replace(options, oracle=self._truth))
         self._feedback: Feedback
         self._in_flight: deque[tuple[Precoding, list[Burst]]] = deque()
         self.reports: list[Burst] = []
@@ -179,7 +184,7 @@ class _Chain:
             else:
                 held.append(self._send(readings, number).samples)
             self.bounds.append(self._bound(number))
-            if held and len(held) * held[0].size > BATCH_SAMPLES:
+            if held and len(held) * held[0].size > SEARCH_SAMPLES:
                 self.reports += self._receiver.feed(np.concatenate(held, axis=1))
                 held = []
         if held:
@@ -286,8 +291,8 @@ def simulate(
     fitting = labels is None or (given is not None and labels.shape == given.shape[-1:])
     require(fitting, "time needs an entry for each row of the given readings")
     require_within("bursts", count, 1, MAX_PAIRS // max(step, 200))
-    receiver = Receiver(profile, combiner=combiner, keep_cells=keep_cells)
-    run = _Chain(receiver, channel, seed, precoder, true_channel)
+    options = Options(combiner_of(combiner), keep_cells)
+    run = _Chain(profile, options, channel, seed, precoder, true_channel)
     active = ~np.isin(np.arange(profile.devices), channel.silent_devices)
     require(active.any(), "every device is silent")
     warn_of_shortage(profile, channel.antennas)

@@ -4,7 +4,7 @@ import numpy as np
 import scipy.fft
 
 from ..dsp import Block, Real, energy, power, to_db
-from ..receiver.frontend import clipped
+from ..receiver.impairments.clipping import is_clipped
 
 _BINS = 512
 _CLIP_WINDOW = 4096
@@ -33,7 +33,7 @@ class Survey:
         length = min(_CLIP_WINDOW, x.shape[1])
         if length >= _BINS:
             starts = np.arange(x.shape[1] // length) * length
-            self.clipped_stretches += int(clipped(x, starts, length).sum())
+            self.clipped_stretches += sum(is_clipped(x, start, length) for start in starts.tolist())
 
     @property
     def rms_dbfs(self) -> Real:

@@ -11,7 +11,7 @@ from ..dsp import Block, Complex, Real, from_db
 from ..errors import require
 from ..profile import Profile
 from ..radio.loopback import Loopback
-from ..receiver.demodulate import places
+from ..receiver.ofdm import payload_starts
 from ..schemes import layout_of
 
 # With these impairments, a received resource element is not simply a gain times the sent one.
@@ -66,7 +66,7 @@ class TrueChannel:
         )
         frequencies = layout.subcarriers / layout.fft_size
         middles = starts + (layout.fft_size - 1 - layout.cyclic_prefix) / 2
-        late = sent.start + sent.lags[:, None] + places(layout).payload_starts - starts
+        late = sent.start + sent.lags[:, None] + payload_starts(layout) - starts
         cycles = (sent.paths.offsets[:, None] * (middles - sent.middle))[..., None]
         ramps = np.exp(2j * np.pi * (cycles - late[..., None] * frequencies))
         H = sent.paths.response(frequencies, middles - sent.start).transpose(3, 1, 2, 0)

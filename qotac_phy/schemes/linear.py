@@ -16,6 +16,7 @@ from ..frame.header import Scale
 from ..frame.layout import DataShape, Layout
 from ..profile import Profile
 from .base import Scheme
+from .resource_grid import GridOutput, ReceivedGrid
 
 
 def unit_levels(profile: Profile) -> Real:
@@ -97,3 +98,9 @@ class LinearScheme(Scheme):
         elements = self._stream_factors[:, :1] * f + self._stream_factors[:, 1:] * g
         code = self.codes[:, device, None].astype(np.complex64) * complex(weight)
         return elements.reshape(len(self.parts), layout.groups, 1, -1) * code, payloads
+
+    def receive_grid(self, received: ReceivedGrid) -> GridOutput:
+        # The import is here because a transmitter must start without loading Numba.
+        from .combining.sums import estimate_sums
+
+        return estimate_sums(received)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from qotac_phy import Channel, Stream, simulate
-from qotac_phy.frame import training
+from qotac_phy.frame import layout
 from tests.support import (
     assert_calibrated,
     codes,
@@ -168,9 +168,10 @@ def test_another_profile_gives_no_rows_and_says_so(change):
 
 def test_another_frame_version_is_named(monkeypatch):
     link = profile(4, values_per_burst=959)
+    monkeypatch.setattr(layout, "VERSION", 9)
     sent = over_air(waveforms(link, F, G), H)
-    monkeypatch.setattr(training, "VERSION", 2)
-    assert codes(decode(profile(4, values_per_burst=958), sent)) == {"other_version"}
+    monkeypatch.undo()
+    assert codes(decode(LINK, sent)) == {"other_version"}
 
 
 def test_noise_tones_and_other_ofdm_give_nothing():

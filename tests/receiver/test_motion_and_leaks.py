@@ -88,9 +88,10 @@ def test_a_late_path_is_not_taken_for_tones(settings):
     assert abs(db(np.mean(errors**2) / np.mean(run.results.f_std**2))) < 0.7
 
 
-def test_rows_under_a_crowd_of_leaks_keep_within_their_error_bars():
+def test_rows_under_a_crowd_of_leaks_keep_within_their_intervals():
     link = profile(8, spreading=4, f=Stream("mean", (0, 1)))
     run = simulate(link, Channel(antennas=2, leak_db=-19), bursts=40)
     rows = run.results
     assert rows.flagged.mean() < 0.2
-    assert np.all((np.abs(rows.f - run.true_f[rows.index]) < 6 * rows.f_std) | (rows.flagged > 0))
+    true = run.true_f[rows.index]
+    assert np.all((rows.f_low <= true) & (true <= rows.f_high) | (rows.flagged > 0))

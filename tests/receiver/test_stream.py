@@ -5,8 +5,9 @@ from hypothesis import strategies as st
 
 from qotac_phy import InputError, Receiver
 from qotac_phy.dsp import Block
-from qotac_phy.receiver import windows
-from qotac_phy.receiver.stream import decode_blocks
+from qotac_phy.receiver import stream, windows
+from qotac_phy.receiver.decode import Options
+from qotac_phy.schemes import layout_of
 from tests.support import decode, over_air, profile, readings, rms, rows_of, waveforms
 
 LINK = profile()
@@ -24,9 +25,11 @@ def test_any_chunking_gives_the_same_result(chunk):
         np.testing.assert_array_equal(pieces.columns()[name], column)
 
 
-def test_threads_give_the_same_rows_in_the_same_order():
+def test_threads_give_the_same_rows_in_the_same_order(monkeypatch):
+    monkeypatch.setattr(stream, "_ANTENNAS_FOR_THREADS", 1)
+    decoder = stream.StreamDecoder(LINK, Options())
     blocks = [Block(SAMPLES[:, i : i + 3000], i) for i in range(0, SAMPLES.shape[1], 3000)]
-    rows = rows_of(b for batch in decode_blocks(Receiver(LINK), blocks, threads=3) for b in batch)
+    rows = rows_of(b for batch in decoder.decode_blocks(blocks, threads=3) for b in batch)
     np.testing.assert_array_equal(rows.to_array(), rows_of(decode(LINK, SAMPLES)).to_array())
 
 
@@ -74,7 +77,7 @@ def test_a_reused_buffer_is_safe():
 
 
 def test_only_a_bursts_worth_of_samples_is_kept():
-    run = windows._Run(Receiver(LINK)._layout, 2, 0)
+    run = windows._Stretch(layout_of(LINK), 2, 0)
     for _ in range(20):
         assert list(run.extend(SAMPLES))
         assert sum(chunk.shape[1] for chunk in run._chunks) < 6000

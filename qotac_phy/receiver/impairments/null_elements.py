@@ -1,0 +1,142 @@
+"""The null resource elements of a burst, in which the devices send nothing.
+
+A spur is easy to see there, whatever the channels and the readings are. There are two kinds:
+
+- The unused subcarriers of the signature, of the header symbols and of the pilot symbols.
+- The null space of each pilot comb. A channel whose delays fit in the cyclic prefix spans only a
+  subspace of the comb, so a projection removes the pilots without any knowledge of the channel.
+"""
+
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from ...dsp import Complex, Integer, Real, phasor
+from ...frame import training
+from ...frame.layout import COMBS, Layout
+from ...kernels.spurs import fill_responses, remove_pilots
+from ..ofdm import Sync, demodulate
+
+# An eigenvector of the channel's covariance counts as null if its eigenvalue is below this. The
+# mean eigenvalue is 1. This is empirical: see test_a_late_path_is_not_taken_for_tones.
+_NULL_EIGENVALUE = 0.02
+# The transmitter's pulse shaping leaves this share of the signal's power in the null resource
+# elements. This is empirical: see test_a_burst_without_noise_has_no_spur.
+_DISTORTION = 2e-5
+
+
+class NullGrid(NamedTuple):
+    """Where the null resource elements of a layout are. A window is the FFT input of a symbol."""
+
+    #: `[window]`, the nominal starts of the pilot symbols, the header symbols and the signature.
+    starts: Real
+    #: The time from the earliest window to the latest, in samples.
+    span: float
+    #: `[window, subcarrier]`, 0 where the header or the signature may be sent, and 1 elsewhere.
+    mask: Real
+    #: `[comb, vector, pilot]`, an orthonormal basis of the null space of each comb.
+    null_basis: Real
+    #: The number of null resource elements, in total and for each subcarrier. A pilot counts as
+    #: the fraction of it that lies in the null space.
+    count: int
+    count_per_subcarrier: Real
+    #: `[device, block, pilot]`: the window of each pilot, its flat index into
+    #: `[window, subcarrier]`, and its flat index into `[device, symbol]`.
+    pilot_windows: Integer
+    pilot_indices: Integer
+    pilot_symbols: Integer
+    #: `[device, 1, pilot]`: the frequency of each pilot, and the conjugate of its phasor.
+    pilot_frequencies: Real
+    pilot_phases: Complex
+
+
+@lru_cache(maxsize=64)
+def null_grid(layout: Layout) -> NullGrid:
+    """Find the null resource elements of a layout."""
+    subcarriers, combs = layout.subcarriers, layout.device_combs
+    pilot_mask = np.ones((layout.pilot_symbols.size, len(subcarriers)))
+    word_mask = np.ones((layout.word_symbols, len(subcarriers)))
+    word_mask[layout.hops(layout.word_symbols), combs] = 0
+    signature_mask = training.announcement(layout, 0)[1] == 0
+    mask = np.vstack([pilot_mask, *[word_mask] * layout.words, signature_mask])
+    symbols = np.append(layout.pilot_symbols, layout.header_symbols)
+    starts = np.append(layout.symbol_starts(symbols), layout.body_start - layout.fft_size)
+    has_nulls = mask.any(axis=1)
+    starts, mask = starts[has_nulls].astype(float), mask[has_nulls].astype(np.float32)
+
+    devices, blocks = np.arange(layout.devices), np.arange(len(layout.pilot_symbols))
+    windows = layout.block_symbols * blocks[:, None] + layout.hops(layout.block_symbols)[:, None]
+    indices = windows * len(subcarriers) + combs[:, None]
+    pilots = training.pilots(layout)[combs][:, None]
+    null_basis = _null_basis(layout)
+    fractions = mask.copy()
+    fractions.reshape(-1)[indices] = np.square(null_basis).sum(axis=1)[devices % COMBS, None]
+    return NullGrid(
+        starts=starts,
+        span=float(np.ptp(starts)),
+        mask=mask,
+        null_basis=null_basis,
+        count=round(fractions.sum()),
+        count_per_subcarrier=fractions.sum(axis=0),
+        pilot_windows=windows,
+        pilot_indices=np.ascontiguousarray(indices),
+        pilot_symbols=layout.symbols * devices[:, None, None] + symbols[windows],
+        pilot_frequencies=subcarriers[combs][:, None] / layout.fft_size,
+        pilot_phases=pilots.conj() / np.abs(pilots),
+    )
+
+
+def _null_basis(layout: Layout) -> Real:
+    """Return the weakest eigenvectors of a channel with uniform delays over the cyclic prefix."""
+    combs = layout.subcarriers[layout.combs[: layout.devices]]
+    distance = combs[:, :, None] - combs[:, None, :]
+    values, vectors = np.linalg.eigh(np.sinc(distance * layout.cyclic_prefix / layout.fft_size))
+    count = (values <= _NULL_EIGENVALUE).sum(axis=1).min()
+    return vectors[..., :count].mT.astype(np.float32, order="C")
+
+
+class NullElements:
+    """The null resource elements of one burst.
+
+    An `element` axis is `[window, subcarrier]`, flattened. It holds 0 where the mask is 0.
+    """
+
+    def __init__(self, samples: Complex, layout: Layout, sync: Sync, rotation: Complex) -> None:
+        grid, size = null_grid(layout), layout.fft_size
+        self.layout, self.grid = layout, grid
+        # Each window begins in the middle of the cyclic prefix, and lies inside the samples.
+        starts = sync.locate(layout, grid.starts)
+        first = np.rint(starts - layout.cyclic_prefix / 2)
+        #: `[window]`, the time of each window's centre, counted from the first of the samples.
+        self.centres = np.minimum(np.maximum(first, 0), samples.shape[1] - size) + (size - 1) / 2
+
+        # The phases are measured at the centre of each window, and not at the start of the symbol,
+        # because a spur's response is simplest there. The pilots then have a known phase slope.
+        elements = demodulate(samples, layout, Sync(0.0, sync.cfo, 0.0), self.centres, size - 1)
+        slope = phasor((starts - self.centres).take(grid.pilot_windows) * grid.pilot_frequencies)
+        self._phases = grid.pilot_phases * slope * rotation.take(grid.pilot_symbols).conj()
+
+        signal = elements.reshape(len(samples), -1)
+        #: `[antenna, antenna]`, the covariance of the distortion, summed over the null elements.
+        self.distortion = signal @ signal.conj().T * (_DISTORTION * grid.count / grid.mask.size)
+        #: `[antenna, element]`, what was received.
+        self.observed = self._without_pilots(elements * grid.mask)
+
+    def responses(self, frequencies: Real) -> tuple[Complex, Complex]:
+        """Return what spurs of unit amplitude give, and its derivative, each `[spur, element]`.
+
+        The frequencies are in cycles per sample, and relative to the burst's CFO.
+        """
+        layout, mask, count = self.layout, self.grid.mask, len(frequencies)
+        elements = np.empty((2 * count, *mask.shape), np.complex64)
+        fill_responses(
+            frequencies, self.centres, layout.subcarriers, layout.fft_size, mask, elements
+        )
+        rows = self._without_pilots(elements)
+        return rows[:count], rows[count:]
+
+    def _without_pilots(self, elements: Complex) -> Complex:
+        rows = elements.reshape(len(elements), self.grid.mask.size)
+        remove_pilots(rows, self.grid.pilot_indices, self._phases, self.grid.null_basis)
+        return rows

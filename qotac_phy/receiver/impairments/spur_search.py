@@ -1,0 +1,143 @@
+"""Search for the frequencies that would improve a fit of spurs.
+
+A spur with the response p explains the share ‖E pᴴ‖² / ‖p⊥‖² of the whitened residual E, where p⊥
+is the part of p that is orthogonal to the known spurs. This score is the statistic of the
+generalised likelihood ratio test (GLRT) for noise with an unknown covariance across the antennas.
+
+The score is computed on a fine grid of frequencies, in a few bands. A band is one subcarrier
+spacing wide. The spectrum of one FFT window is smooth across a band, so it is computed at five
+nodes and interpolated by a polynomial. The windows are then added coherently.
+"""
+
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import diric
+
+from ...dsp import Complex, Real, energy, phasor
+from ...frame.layout import Layout
+from ...kernels.spurs import align_windows, highest_peak, orthonormalise
+from ..ofdm import Sync
+from .null_elements import NullElements, null_grid
+from .spur_fit import SpurFit
+
+# Chebyshev nodes, in subcarrier spacings from the centre of a band.
+_NODES = 0.5 * np.cos(np.pi * (np.arange(5) + 0.5) / 5)
+# The grid has this many points for each lobe of the score.
+_OVERSAMPLING = 4
+# ‖p⊥‖² is a difference of approximate values, so it is taken to be at least this share of ‖p‖².
+# This and the next two are empirical: see test_many_spurs_are_all_cancelled.
+_LEAST_SHARE = 0.05
+# This share of a spur's energy in one window is added to ‖p‖², for the spurs that hardly show.
+_LEAST_ENERGY = 0.002
+# The bands of this many of the strongest subcarriers are searched.
+_STRONGEST = 4
+
+
+class Candidate(NamedTuple):
+    """The best frequency for one more spur."""
+
+    frequency: float
+    #: The share of the whitened residual that it explains, from 0 to 1.
+    score: float
+    #: `[subcarrier]`, the residual's power over the noise, summed over the whitened antennas.
+    levels: Real
+
+
+def best_candidate(nulls: NullElements, fit: SpurFit) -> Candidate:
+    """Search near the known spurs, and near the subcarriers where the residual is strongest."""
+    layout, subcarriers = nulls.layout, len(nulls.layout.subcarriers)
+    rows = np.zeros((len(fit.rows), len(nulls.centres), subcarriers), np.complex64)
+    levels = np.zeros(subcarriers, np.float32)
+    orthonormalise(fit.factor, fit.rows, fit.spurs, rows, levels)
+    levels *= fit.freedom / nulls.grid.count_per_subcarrier
+    bands = _choose_bands(layout, fit, levels)
+    dirichlet, energies = zip(*[_band(layout, band) for band in bands], strict=True)
+
+    shape = len(fit.rows), len(nulls.centres), len(_NODES)
+    spectra = (rows.reshape(-1, subcarriers) @ np.concatenate(dirichlet).T).reshape(
+        *shape[:2], len(bands), -1
+    )
+    aligned = np.empty((len(bands), *shape), np.complex64)
+    align_windows(spectra, np.array(bands) / layout.fft_size, nulls.centres, aligned)
+    offsets, combiner = _fine_grid(layout)
+    correlations = (aligned.reshape(-1, len(combiner)) @ combiner).reshape(*aligned.shape[:2], -1)
+
+    best, point, score = highest_peak(correlations, fit.spurs, np.array(energies), _LEAST_SHARE)
+    offset = offsets[0] + point * (offsets[1] - offsets[0])
+    return Candidate((bands[best] + offset) / layout.fft_size, score, levels)
+
+
+def _choose_bands(layout: Layout, fit: SpurFit, levels: Real) -> list[int]:
+    """Return the subcarriers at the centres of the bands to search.
+
+    The DC subcarrier is always among them, because it is not demodulated and so has no level.
+    """
+    strongest = layout.subcarriers[levels.argsort()[-_STRONGEST:]].tolist()
+    positions = [f * layout.fft_size for f in fit.frequencies.tolist()]
+    known = [round(position + margin) for position in positions for margin in (-0.2, 0.2)]
+    return sorted({0, *strongest, strongest[-1] - 1, strongest[-1] + 1, *known})
+
+
+@lru_cache(maxsize=64)
+def _fine_grid(layout: Layout) -> tuple[Real, Complex]:
+    """Return the points of a band, and the matrix that interpolates and adds the windows.
+
+    The points are in subcarrier spacings from the centre, with one extra point at each end. The
+    matrix is `[window and node, point]`.
+    """
+    grid = null_grid(layout)
+    points = int(_OVERSAMPLING * grid.span / layout.fft_size)
+    offsets = (np.arange(-1, points + 1) + 0.5) / points - 0.5
+    interpolation = np.vander(offsets, len(_NODES)) @ np.linalg.inv(np.vander(_NODES))
+    phases = phasor(-np.outer(grid.starts, offsets / layout.fft_size))
+    return offsets, (phases[:, None] * interpolation.T.astype(np.float32)).reshape(-1, len(offsets))
+
+
+@lru_cache(maxsize=512)
+def _band(layout: Layout, centre: int) -> tuple[Complex, Real]:
+    """Return a band's Dirichlet kernels, `[node, subcarrier]`, and ‖p‖² at each of its points.
+
+    ‖p‖² hardly depends on the burst, so it is computed for a burst with ideal synchronisation.
+    """
+    size = layout.fft_size
+    distance = centre + _NODES[:, None] - layout.subcarriers
+    dirichlet = size * diric(2 * np.pi * distance / size, size)
+    silence = np.zeros((1, layout.burst_samples), np.complex64)
+    rotation = np.ones((layout.devices, layout.symbols), np.complex64)
+    nulls = NullElements(silence, layout, Sync(0.0, 0.0, 0.0), rotation)
+    offsets = np.linspace(-0.55, 0.55, 17 + 16 * layout.block_symbols)
+    coarse = [energy(nulls.responses(f)[0][0]) for f in (centre + offsets[:, None]) / size]
+    energies = np.interp(_fine_grid(layout)[0], offsets, coarse) + _LEAST_ENERGY * size**2
+    return dirichlet.astype(np.complex64), energies.astype(np.float32)
+
+
+def alias_losses(nulls: NullElements, fit: SpurFit) -> tuple[Real, Real]:
+    """Return each spur's two aliases, and the log-likelihood that is lost if it moves there.
+
+    The pilot blocks sample a spur at a low rate, so two frequencies that differ by this rate have
+    nearly the same response. The grid search is not exact enough to choose between them. This
+    function computes the exact score of each alias, with its own spur left out of the fit.
+
+    Both results are `[2, spur]`. A negative loss means that the alias is the better frequency.
+    """
+    layout, spurs = nulls.layout, fit.spurs
+    rate = 1 / (layout.pilot_spacing * layout.symbol_samples)
+    aliases = fit.frequencies + np.array([[-rate], [rate]])
+    step = 0.05 / nulls.grid.span
+    responses = nulls.responses(np.add.outer([-step, 0, step], aliases).ravel())[0]
+    overlaps = (responses.conj() @ fit.rows.T @ fit.factor.T).reshape(3, 2, spurs, -1)
+    with_spurs, with_residual = overlaps[..., :spurs], overlaps[..., spurs:]
+
+    # When a spur is left out, the direction that only this spur spans returns to the residual.
+    deviations = np.sqrt(fit.variances)[:, None]
+    directions = fit.factor[:spurs, :spurs].T / deviations
+    returned = -fit.factor[spurs:, :spurs].T / deviations
+    along = np.vecdot(directions, with_spurs)[..., None]
+    new = energy(responses).reshape(3, 2, spurs) - energy(with_spurs) + energy(along)
+    before, middle, after = energy(with_residual + along * returned) / np.maximum(new, 1)
+    slope, curvature = (after - before) / 2, np.maximum(2 * middle - before - after, 1e-12)
+    shift = np.clip(slope / curvature, -2, 2)
+    scores = middle + shift * (slope - shift * curvature / 2)
+    return aliases + shift * step, fit.freedom * (energy(returned) - scores)

@@ -1,0 +1,117 @@
+"""Measure the real error on the check values, and compare it with the predicted error.
+
+Every group holds a few check values: known symbols that go through the same combiner as the data.
+Their misalignment is known exactly and is subtracted. What remains is the noise, the error of the
+channel estimate, and whatever the model has missed, such as distortion or interference.
+"""
+
+import math
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from ...dsp import Integer, Real
+from ...frame import training
+from ...frame.layout import Layout
+from ...kernels.errors import check_errors
+from ..dual_mmse import Combination
+
+# The ratio of squared to predicted error is exponential for a check on two streams. One check
+# passes 13 times the typical ratio with a probability of e⁻¹³ = 2e-6. The mean of a group's eight
+# checks passes 4 times the median group's with a probability of about 1e-5.
+_DISTURBED_CHECK, _DISTURBED_GROUP = 13, 4
+# A group that is this much worse than another one cannot be explained by chance either.
+_UNEVEN_GROUPS = 100
+# A short pulse may peak between two checks, at this many times the power that they show. The value
+# is empirical, and `test_a_narrow_pulse_between_the_check_values` holds it.
+_PEAK_OVER_SIDELOBE = 10
+
+
+class CheckResult(NamedTuple):
+    """What the check values of one block show."""
+
+    #: The real error variance over the predicted one. It is 1 if chance explains the difference.
+    ratio: float
+    #: The real error variance less the predicted one, or 0 if `ratio` is not above 1.
+    excess: float
+    #: `[group, subcarrier]`, a factor for the noise where interference has hit some checks.
+    local_factor: Real | None
+    #: Whether whole groups are far worse than the rest, as after a collision.
+    uneven: bool
+
+
+@lru_cache(maxsize=64)
+def _known_symbols(layout: Layout, part: int) -> tuple[Real, Integer]:
+    """Return the checks' symbols `[group, check, device, I or Q]`, and their subcarriers."""
+    known = np.zeros((*layout.check_elements.shape, layout.devices, 2), np.float32)
+    for i, stream in enumerate(layout.scheme.parts[part]):
+        values = training.check_values(layout)[stream] * layout.scheme.amplitudes[stream]
+        known[..., i] = values.transpose(1, 2, 0)
+    return known, layout.check_elements % len(layout.subcarriers)
+
+
+def compare_checks(layout: Layout, part: int, combination: Combination, c: Real) -> CheckResult:
+    """Compare the checks' errors with `combination.noise_variance`."""
+    known, subcarriers = _known_symbols(layout, part)
+    sums, variance, misalignment = combination[:3]
+    powers, ratios = check_errors(sums, variance, misalignment, c, known, subcarriers)
+    streams, (groups, checks) = len(c), ratios.shape
+
+    group_means = sorted((ratios.sum(axis=1) / checks).tolist())
+    median = group_means[(groups - 1) // 2]
+    # With one stream a check has half the degrees of freedom, and scatters more.
+    check_limit = _DISTURBED_CHECK * (2 / streams) * max(median, 1)
+    group_limit = max(_DISTURBED_GROUP * (2 / streams) ** 0.5 * median, 2)
+    uneven = group_means[-1] > min(group_limit, _UNEVEN_GROUPS * group_means[0])
+    if group_means[-1] <= group_limit and ratios.max() <= check_limit:
+        ratio = _significant_part(sum(group_means) / groups, streams * ratios.size)
+        return CheckResult(ratio, _excess(powers, ratio), None, uneven)
+
+    calm = (ratios <= check_limit) & (ratios.mean(axis=1, keepdims=True) <= group_limit)
+    count = max(int(calm.sum()), 1)
+    ratio = _significant_part(float(ratios[calm].sum()) / count, streams * count)
+    local = _local_ratios(layout, ratios, subcarriers, check_limit, group_limit)
+    return CheckResult(ratio, _excess(powers[:, calm], ratio), np.maximum(local, 1), uneven)
+
+
+def _significant_part(ratio: float, samples: int) -> float:
+    """Shrink a measured ratio towards 1, because a part of its distance from 1 is chance.
+
+    A ratio above 1 counts from one standard error on. One below 1 would narrow the intervals, so it
+    counts only from two standard errors on.
+    """
+    level = math.log(ratio + 1e-12)
+    chance = (1 if level > 0 else 4) * 2 / samples
+    return math.exp(level * max(0, 1 - chance / max(level * level, 1e-12)))
+
+
+def _excess(powers: Real, ratio: float) -> float:
+    if ratio <= 1:
+        return 0.0
+    predicted, measured = powers.reshape(2, -1).mean(axis=1).tolist()
+    return max(min(measured - predicted, (ratio - 1) * predicted), 0)
+
+
+def _local_ratios(
+    layout: Layout, ratios: Real, subcarriers: Integer, check_limit: float, group_limit: float
+) -> Real:
+    """Spread the disturbed checks' ratios over the resource elements that may share their cause.
+
+    A collision hits a whole group. A spur hits the same subcarrier in all groups. A short pulse
+    hits a part of one group.
+    """
+    checks, count = ratios.shape[1], len(layout.subcarriers)
+    means = ratios.mean(axis=1, keepdims=True)
+    # A group has only a few checks, which may have been lucky, so its ratio gets a margin.
+    local = np.where(means > group_limit, 1.5 * means, 0).repeat(count, axis=1)
+    disturbed = ratios > check_limit
+    whole_group = disturbed.sum(axis=1, keepdims=True) > checks // 3
+    reach = count // checks * 2 // 3
+    for group, check in np.argwhere(disturbed & ~whole_group).tolist():
+        at, ratio = subcarriers[group, check], ratios[group, check]
+        spur = local[:, max(at - 1, 0) : at + 2]
+        np.maximum(spur, ratio, out=spur)
+        pulse = local[group, max(at - reach, 0) : at + reach + 1]
+        np.maximum(pulse, _PEAK_OVER_SIDELOBE * ratio, out=pulse)
+    return local

@@ -1,0 +1,140 @@
+"""The kernels of the dual MMSE combiners and of the error budget, against plain NumPy."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from qotac_phy.kernels import decouple, errors, linalg
+from qotac_phy.schemes import dual_mmse
+from qotac_phy.schemes.resource_grid import DataBlock
+from tests.support import gaussian
+
+
+def single(seed, *shape):
+    return gaussian(np.random.default_rng(seed), *shape).astype(np.complex64)
+
+
+def real(seed, *shape):
+    return single(seed, *shape).real.copy()
+
+
+def to_stack(matrices):
+    """From NumPy's [matrix, subcarrier, row, column]."""
+    parts = [matrices.real, matrices.imag] if np.iscomplexobj(matrices) else [matrices]
+    return np.ascontiguousarray(np.transpose(parts, (1, 3, 4, 0, 2)), np.float32)
+
+
+def covariance(devices, levels):
+    """C of [s_I; s_Q], from each part's common and individual level."""
+    common = np.full((devices, devices), 1 / devices)
+    parts = common, np.eye(devices) - common
+    return sum(np.kron(np.diag(levels[:, i]), parts[i]) for i in (0, 1))
+
+
+@pytest.mark.parametrize("make", [single, real])
+@pytest.mark.parametrize(("rows", "columns"), [(1, 1), (2, 2), (8, 3), (3, 8), (20, 20)])
+def test_the_linear_algebra(rows, columns, make):
+    A, B, C = make(0, 3, 13, rows, columns), make(1, 3, 13, rows, 2), make(2, 3, 13, columns, 2)
+    Ah, a, b = A.conj().mT, to_stack(A), to_stack(B)
+    assert_allclose(linalg.adjoint(a), to_stack(Ah))
+    assert_allclose(linalg.adjoint_times(a, b), to_stack(Ah @ B), atol=1e-5)
+    solved = linalg.solve(linalg.cholesky(a), to_stack(C))
+    assert_allclose(solved, to_stack(np.linalg.solve(Ah @ A + np.eye(columns), C)), atol=1e-4)
+    assert_allclose(linalg.column_products(b, b), (abs(B) ** 2).sum(axis=2).mT, rtol=1e-5)
+
+
+@pytest.mark.parametrize("pieces", [False, True])
+@pytest.mark.parametrize("moving", [False, True])
+@pytest.mark.parametrize("levels", [[[0.5, 0.5]] * 2, [[2, 0.1]] * 2, [[0.3, 0.3], [1.5, 0.2]]])
+@pytest.mark.parametrize(("N", "K", "L"), [(4, 3, 1), (2, 5, 1), (2, 4, 2)])
+def test_the_combiners_are_those_of_the_paper(N, K, L, levels, moving, pieces, monkeypatch):
+    """This covers the kernels that stack H, y and c, decouple them, and take the results back."""
+    if pieces:
+        monkeypatch.setattr(dual_mmse, "_CACHED_ENTRIES", 1)
+        monkeypatch.setattr(dual_mmse, "_MOST_ENTRIES", 1)
+    G, C, levels = 3, 20, np.array(levels)
+    phases = np.exp(3j * real(0, K, G, 1, 1)) * np.exp(3j * real(1, K, 1, L, 1))
+    block = DataBlock(
+        grid=single(2, N, G * L, C),
+        symbols=np.arange(G * L).reshape(G, L),
+        signs=np.sign(real(3, G, L, C)),
+        terms=single(4, K, 1 + moving, N, C),
+        time_basis=single(5, K, G, L, 2) if moving else phases,
+        noise_variance=np.ones(C, np.float32),
+        channel_error_variance=real(6, G if moving else 1, C) ** 2,
+    )
+    c = real(7, 2, K)
+    found = dual_mmse.combine(block, c, levels, np.ones(K))
+
+    H = np.einsum("kglj,kjnc->gclnk", block.time_basis, block.terms).reshape(G, C, L * N, K)
+    y = np.einsum("nglc,glc->gcln", block.grid.reshape(N, G, L, C), block.signs).reshape(G, C, -1)
+    model = block.model(np.arange(G * C))
+    assert_allclose(model.H, H.reshape(G * C, -1, K), atol=1e-5)
+    assert_allclose(model.y, y.reshape(G * C, -1))
+
+    H_r, y_r = np.block([[H.real, -H.imag], [H.imag, H.real]]), np.concatenate([y.real, y.imag], -1)
+    noise, prior = (1 + block.channel_error_variance) / 2, covariance(K, levels)
+    R = H_r @ prior @ H_r.mT + noise[..., None, None] * np.eye(2 * L * N)
+    W = np.linalg.solve(R, H_r @ prior)
+    s = (y_r[..., None, :] @ W)[..., 0, :]
+    assert_allclose(found.symbols.transpose(0, 3, 2, 1).reshape(G, C, -1), s, atol=1e-3)
+    if L * N > K:
+        rest = y_r - (H_r @ s[..., None])[..., 0]
+        assert_allclose(found.residual, (rest**2).sum(axis=-1) / noise, rtol=1e-3)
+    for stream in (0, 1):
+        selector = np.kron(np.eye(2)[stream], c[stream])
+        u = W @ selector
+        e = (u[..., None, :] @ H_r)[..., 0, :] - selector
+        assert_allclose(found.sums[stream], np.vecdot(u, y_r), atol=1e-3)
+        assert_allclose(found.noise_variance[stream], noise * np.vecdot(u, u), atol=1e-4)
+        ours = found.misalignment[stream].transpose(0, 3, 2, 1).reshape(G, C, -1)
+        assert_allclose(ours, e, atol=1e-3)
+
+
+def test_the_variance_of_the_channel_estimates_error():
+    basis, explained = single(0, 3, 4, 2, 2), abs(real(1, 3, 2, 5)).astype(float)
+    sent, gain = abs(real(2, 3, 2)), np.array([20.0, 30, 40])
+    plain = sent.mean(axis=1) @ gain - np.einsum("kglj,kjc->gc", abs(basis) ** 2, explained) / 2
+    assert_allclose(decouple.channel_error_variance(basis, sent, gain, explained, 4), plain, 1e-5)
+
+
+def test_the_powers_of_the_two_levels():
+    x = real(0, 3, 5, 2, 7)
+    common = 5 * x.mean(axis=1) ** 2
+    plain = np.stack([common, 5 * x.var(axis=1)]).transpose(2, 0, 1, 3)
+    assert_allclose(errors.level_powers(x), plain, atol=1e-5)
+
+
+def test_the_misalignments_variance_and_bound():
+    e, levels, limits = real(0, 2, 3, 4, 2, 7), np.array([[2, 0.1], [0.3, 0.5]]), np.ones((2, 4))
+    limits[1] = [1, 2, 3, 4]
+    variance, bound = errors.misalignment_errors(e, levels, limits)
+    vectors = e.transpose(0, 1, 4, 3, 2).reshape(2, 3, 7, 8)
+    assert_allclose(variance, np.vecdot(vectors @ covariance(4, levels), vectors), rtol=1e-4)
+    assert_allclose(bound, abs(vectors) @ limits.ravel(), rtol=1e-5)
+
+
+def test_the_errors_of_the_check_values():
+    sums, variance, e = real(0, 2, 1, 6), 1 + real(1, 2, 1, 6) ** 2, real(2, 2, 1, 3, 2, 6)
+    c, known, at = real(3, 2, 3), real(4, 1, 2, 3, 2), np.array([[1, 4]])
+    powers, ratio = errors.check_errors(sums, variance, e, c, known, at)
+    gains = e[:, 0][..., at[0]] + np.einsum("sk,sp->skp", c, np.eye(2))[..., None]
+    squared = (sums[:, 0, at[0]] - np.einsum("skpi,ikp->si", gains, known[0])) ** 2
+    predicted = variance[:, 0, at[0]]
+    assert_allclose(powers[:, 0], [predicted.mean(axis=0), squared.mean(axis=0)], rtol=1e-4)
+    assert_allclose(ratio[0], (squared / predicted).mean(axis=0), rtol=1e-4)
+
+
+def test_the_statistics_of_the_powers():
+    powers, data, checks = real(0, 4, 50) ** 2, np.float32(np.arange(50) < 40), np.array([41, 47])
+    plain = powers[:, checks].mean(axis=1), powers[:, :40].mean(axis=1), powers[:, :40].max(axis=1)
+    assert_allclose(errors.power_statistics(powers, data, checks).T, plain, rtol=1e-5)
+
+
+def test_the_transmitters_load():
+    powers, sums = real(0, 4, 3, 10) ** 4, real(1, 2, 3, 10) ** 3
+    both = np.stack([0.5 * powers.sum(axis=0), 2 * (sums**2).sum(axis=0)])
+    own, mean = both.max(axis=0), both.mean(axis=(0, 2))[:, None]
+    padded = np.pad(own, ((0, 0), (1, 1))) / 4
+    candidates = np.broadcast_arrays(1, mean, own, own[:, ::-1], padded[:, 2:], padded[:, :-2])
+    assert_allclose(errors.transmit_load(powers, sums, 0.5, 2.0), np.max(candidates, 0), rtol=1e-5)

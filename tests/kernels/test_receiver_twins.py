@@ -1,0 +1,188 @@
+"""Each kernel between the samples and the channel estimate, against plain NumPy."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from qotac_phy.kernels import header, ofdm, pilots, search, synchronisation
+from tests.support import gaussian
+
+
+def single(seed, *shape):
+    return gaussian(np.random.default_rng(seed), *shape).astype(np.complex64)
+
+
+def cycles(x):
+    return np.angle(x) / (2 * np.pi)
+
+
+def test_lagged_sums_over_two_calls():
+    x, recent = single(0, 2, 128), np.zeros((2, 8 + 32), np.complex64)
+    products, energies = np.zeros((4, 16), np.complex64), np.zeros((4, 4), np.float32)
+    for first in (0, 2):
+        some, scratch = slice(first, first + 2), np.empty(32, np.complex64)
+        search.lagged_sums(x, 32 * first, 30.0, recent, scratch, products[some], energies[some])
+    lagged = (np.pad(x, ((0, 0), (8, 0)))[:, :-8].conj() * x).sum(axis=0)
+    assert_allclose(products.ravel(), lagged.reshape(-1, 2).sum(axis=1), atol=1e-5)
+    assert_allclose(energies.ravel(), (abs(x) ** 2).reshape(2, -1, 8).sum(axis=(0, 2)), rtol=1e-5)
+
+
+def test_the_match_with_a_pattern():
+    products, pattern = single(0, 40), np.float32([1, -1, -1])
+    sums = np.convolve(products, np.ones(4), "valid")
+    parts = np.array([sums[4 * (i + 1) :][:20] for i in range(3)])
+    match, size = np.zeros(20, np.complex64), np.zeros((2, 20))
+    search.match_pattern(products, pattern, 4, match, size)
+    assert_allclose(match, pattern @ parts, atol=1e-5)
+    assert_allclose(size, [abs(pattern @ parts), (abs(parts) ** 2).sum(axis=0)], rtol=1e-5)
+
+
+def test_a_window_loses_only_an_obvious_dc_offset():
+    x = single(0, 2, 300) + np.complex64([[3], [0]])
+    window, rms = search.cut_normalised(x, 20, 200, 30.0)
+    plain = x[:, 20:220] - [[x[0, 20:220].mean()], [0]]
+    assert rms == pytest.approx(np.sqrt(np.mean(abs(plain) ** 2)), rel=1e-5)
+    assert_allclose(window, plain / rms, atol=1e-5)
+
+
+def test_extremes_are_counted():
+    x = single(0, 2, 100).view(np.float32).clip(-1, 0.8)
+    expected = ((x[:, 10:190] == -1) | (x[:, 10:190] == np.float32(0.8))).sum(axis=1)
+    assert search.count_extremes(x.view(np.int32), 10, 180).tolist() == expected.tolist()
+
+
+def test_the_folded_preamble():
+    x, signs = single(0, 2, 99), np.float32([1, -1, 1])
+    folded, autocorrelation = ofdm.fold_preamble(x, 5.2, 0.1, signs, 8, 16)
+    plain = x[:, 5:29] * np.exp(-0.2j * np.pi * np.arange(24)) * signs.repeat(8)
+    assert_allclose(folded, plain.reshape(2, 3, 8).sum(axis=1), atol=1e-5)
+    assert_allclose(autocorrelation, np.vdot(plain[:, :8], plain[:, 16:]), atol=1e-5)
+
+
+def test_the_best_pattern_of_bins():
+    spectra, patterns = single(0, 3, 16), np.arange(12).reshape(4, 3)
+    power = (abs(spectra) ** 2).sum(axis=0)
+    shares = power[patterns].sum(axis=1) / power.sum()
+    assert_allclose(ofdm.best_bin_pattern(spectra, patterns), (shares.argmax(), shares.max()), 1e-5)
+
+
+def test_pairs_of_subcarriers_are_compared():
+    symbol, on, off = single(0, 3, 6), np.array([0, 3, 4]), np.array([1, 2, 5])
+    power = (abs(symbol) ** 2).sum(axis=0)
+    plain = (power[on] - power[off]) / (power[on] + power[off])
+    pairs, *means = ofdm.compare_pairs(symbol, on, off)
+    assert_allclose(pairs, plain, atol=1e-6)
+    assert_allclose(means, [plain.mean(), abs(plain).mean(), power[off].mean()], atol=1e-5)
+
+
+def test_demodulation_is_a_dft_at_fractional_times():
+    x, starts, cfo = single(0, 2, 200), np.array([20.3, 90.8]), 0.013
+    windows = ofdm.cut_fft_windows(x, starts, 4.0, cfo, 32, True)
+    grid = ofdm.pick_subcarriers(np.fft.fft(windows), starts, 4.0, cfo, 24)
+    rows, subcarriers = np.vstack([x, x.conj(), np.ones(200)]), np.r_[-12:0, 1:13]
+    for symbol, start in enumerate(starts):
+        t = round(start - 4) + np.arange(32)
+        waves = np.exp(-2j * np.pi * (cfo * t[:, None] + np.outer(t - start, subcarriers) / 32))
+        assert_allclose(grid[:, symbol], rows[:, t] @ waves, atol=1e-3)
+
+
+def test_pilots_are_gathered():
+    grid, inverse, elements = single(0, 3, 40), single(1, 2, 5), np.arange(20).reshape(2, 5, 2) * 2
+    plain = grid.T[elements] * inverse[..., None, None]
+    assert_allclose(synchronisation.gather_pilots(grid, elements, inverse), plain, atol=1e-6)
+
+
+def test_correlations_between_blocks_and_neighbours():
+    g = single(0, 2, 8, 3, 4)
+    plain = np.vecdot(g[:, :, :-1, :2], g[:, :, 1:, :2])
+    assert_allclose(synchronisation.correlate_blocks(g, 2), plain, atol=1e-5)
+    x = g.reshape(2, 2, -1)
+    correlation, energy = synchronisation.correlate_neighbours(x, 12)
+    assert_allclose(correlation, np.vecdot(x[..., :-12], x[..., 12:]).sum(axis=1), atol=1e-4)
+    assert_allclose(energy, (abs(x) ** 2).sum(axis=(1, 2)), rtol=1e-5)
+
+
+def test_the_middle_phase_leaves_out_weak_and_incoherent_devices():
+    sizes, phases = np.array([9, 1, 1, 0.001]), np.array([0.1, -0.2, 0.4, -0.45])
+    correlation = (sizes * np.exp(2j * np.pi * phases)).astype(np.complex64)
+    energy = np.float32([10, 1, 5, 0.001])
+    assert synchronisation.middle_phase(correlation, energy, 0.6, 3e-3) == pytest.approx(-0.05)
+
+
+def test_the_line_through_the_combs_phases():
+    subcarriers = np.float32([[-8, -4, 4, 8], [-7, -3, 1, 5]])
+    steps = np.exp(2j * np.pi * (0.005 * subcarriers + [[0.1], [-0.3]])) * [1, 2, 3, 4]
+    found = synchronisation.fit_phase_line(steps[..., None].astype(np.complex64), subcarriers)
+    assert_allclose(found, (cycles(steps.sum()), 0.005), atol=1e-6)
+
+
+def test_phases_are_interpolated_and_removed():
+    steps, shares = single(0, 2, 8, 2), single(1, 2, 7).real.copy()
+    phases = synchronisation.interpolate_phases(steps, shares)
+    assert_allclose(phases, cycles(steps.sum(axis=1)) @ shares, atol=1e-6)
+    gains, symbols = single(2, 2, 8, 3, 4), np.arange(48).reshape(2, 8, 3) % 7
+    aligned, rotation = synchronisation.remove_phases(gains, phases, symbols)
+    assert_allclose(rotation, np.exp(2j * np.pi * phases), atol=1e-6)
+    own = rotation[np.arange(2)[:, None, None], symbols, None]
+    assert_allclose(aligned, gains / own, atol=1e-5)
+
+
+def test_each_device_gets_its_combs_matrix():
+    matrices, x = single(0, 4, 5, 8).real.copy(), single(1, 6, 8, 2, 3)
+    plain = np.einsum("kji,kibn->kjbn", matrices[np.arange(6) % 4], x)
+    assert_allclose(pilots.multiply_by_comb(matrices, x), plain, atol=1e-5)
+
+
+def test_the_mean_over_the_blocks_is_subtracted():
+    x = single(0, 2, 8, 3, 5)
+    mean, residual, energy = pilots.subtract_block_mean(x, 6, 2)
+    plain = x.mean(axis=2, keepdims=True) * (np.arange(8) < 6)[:, None, None]
+    assert_allclose(mean, plain[:, :6, :, :2], atol=1e-6)
+    assert_allclose(residual, x - plain, atol=1e-6)
+    assert_allclose(energy, (abs(x - plain)[..., :2] ** 2).sum(axis=(0, 2, 3)), rtol=1e-5)
+
+
+def test_the_regression_for_dc_and_the_image():
+    residual = single(0, 50, 3)
+    ((image,), (dc,), (dc_of_image,)), shares = pilots.regress_dc_and_image(residual)
+    plain = np.linalg.lstsq(residual[:, 1:], residual[:, 0])[0]
+    assert_allclose([image, dc - image * dc_of_image], plain, atol=1e-5)
+    energy = (abs(residual) ** 2).sum(axis=0)
+    apart = np.linalg.lstsq(residual[:, 2:], residual[:, 1])[1][0]
+    assert_allclose(shares[:, 0], np.array([apart, energy[2]]) / energy[0], rtol=1e-4)
+
+
+def test_the_power_in_null_resource_elements():
+    grid, outside = single(0, 2, 3, 8), single(1, 2, 2, 6)
+    unused, combs = np.float32(np.arange(24).reshape(3, 8) % 3 == 0), np.array([[0, 4], [1, 5]])
+    power, total = pilots.null_power(grid, unused, outside, combs, 2.0)
+    plain = (abs(grid) ** 2 * unused).sum(axis=(0, 1))
+    plain[combs] += 2 * (abs(outside) ** 2).sum(axis=-1)
+    assert_allclose([*power, total], [*plain, (abs(grid) ** 2).sum()], rtol=1e-5)
+
+
+def test_the_wiener_filter_and_what_it_explains():
+    rng, x = np.random.default_rng(0), single(0, 5, 6, 2, 3)
+    gain, delays, times, squares = (rng.random(s) for s in (5, (4, 6), (5, 2), (4, 6, 9)))
+    filtered, weights = pilots.wiener_filter(x, gain, delays, times, 0.1)
+    P, comb = gain[:, None, None], np.arange(5) % 4
+    plain = P / (P * delays[comb, :, None] * times[:, None] + 0.1)
+    assert_allclose(filtered, plain[..., None] * x, atol=1e-5)
+    assert_allclose(pilots.explained_power(weights, squares), (P * plain).mT @ squares[comb])
+
+
+def test_soft_bits_of_a_word_that_repeats():
+    grid, terms, basis = single(0, 3, 2, 8), single(1, 1, 2, 3, 8), single(2, 1, 2, 2)
+    symbols, combs = np.array([[[0, 1, 0, 1]]]), np.array([[0, 2, 4, 6]])
+    H = np.einsum("tj,jnc->ntc", basis[0], terms[0])
+    matched = (H.conj() * grid).sum(axis=0)[symbols[0, 0], combs[0]].astype(np.complex64)
+    plain = matched.view(np.float32).reshape(2, 4).sum(axis=0)
+    assert_allclose(header.soft_bits(grid, terms, basis, symbols, combs, 4)[0, 0], plain, atol=1e-5)
+
+
+def test_the_agreement_with_the_header():
+    soft, bits = single(0, 3, 48).real.copy(), np.arange(48) % 3 == 0
+    plain = (soft * (1 - 2 * bits) / abs(soft).mean(axis=1, keepdims=True)).clip(-1.5, 1.5)
+    scores, lowest = header.header_agreement(soft, bits, 1.5)
+    assert_allclose(scores, plain.sum(axis=1) / np.linalg.norm(plain, axis=1), atol=1e-5)
+    assert lowest == pytest.approx(plain.min())
