@@ -103,6 +103,14 @@ class Results:
         return np.asarray(np.rec.fromarrays(list(columns.values()), names=list(columns)))  # type: ignore[call-overload]
 
 
+def output_of(results: Results) -> dict[str, NDArray[Any]] | None:
+    """Return the columns that the scheme gave in these rows, or None if there are no rows."""
+    if not len(results):
+        return None
+    standard = {name: getattr(results, name) for name in STANDARD_OUTPUTS}
+    return {name: x for name, x in standard.items() if not np.isnan(x).any()} | {**results.extra}
+
+
 @dataclass(frozen=True)
 class Flag:
     """A problem with a burst: a fixed `code` for programs, and a `message` for people."""

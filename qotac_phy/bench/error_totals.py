@@ -7,10 +7,10 @@ import numpy as np
 
 from ..dsp import Real, to_db
 from ..frame.codec import codec_of
-from ..metrics.outputs import OutputScore, expected_output, output_of
+from ..metrics.outputs import OutputScore, expected_output
 from ..metrics.score import burst_nmse
 from ..profile import Profile
-from ..results import Burst
+from ..results import Burst, output_of
 from ..schemes import has_combiner
 
 

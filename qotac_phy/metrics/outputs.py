@@ -6,7 +6,7 @@ import numpy as np
 
 from ..dsp import Boolean, Numbers, Real
 from ..profile import Profile
-from ..results import STANDARD_OUTPUTS, Results, flat_columns
+from ..results import flat_columns
 from ..schemes import inputs_of, layout_of
 from ..schemes.calls import checked_expected, mistake
 
@@ -23,14 +23,6 @@ def expected_output(profile: Profile, readings: Real, active: Boolean) -> dict[s
 def decision_streams(profile: Profile) -> list[str]:
     """Return the names of the streams whose results are decisions, such as a majority."""
     return [name for name, x in zip("fg", profile.streams, strict=False) if x.name in _DECISIONS]
-
-
-def output_of(results: Results) -> dict[str, Numbers] | None:
-    """Return the columns that the scheme gave in these rows, or None if there are no rows."""
-    if not len(results):
-        return None
-    standard = {name: getattr(results, name) for name in STANDARD_OUTPUTS}
-    return {name: x for name, x in standard.items() if not np.isnan(x).any()} | {**results.extra}
 
 
 def _is_whole(values: Numbers) -> Boolean:

@@ -6,9 +6,9 @@ from ..dsp import Boolean, Integer, Numbers, Real
 from ..frame.codec import codec_of
 from ..frame.digits import elements_per_row
 from ..profile import Profile
-from ..results import Burst
+from ..results import Burst, output_of
 from ..schemes import has_combiner, inputs_of
-from .outputs import OutputScore, decision_streams, expected_output, output_of
+from .outputs import OutputScore, decision_streams, expected_output
 
 
 def burst_nmse(profile: Profile, burst: Burst | None, truth: Real, devices: Integer) -> Real:

@@ -14,7 +14,7 @@ import scipy.fft
 from .. import flags
 from ..dsp import Complex, Integer, Real
 from ..frame import training
-from ..frame.layout import COMBS, Layout
+from ..frame.layout import COMBS, NONCOHERENT_VERSION, VERSION, Layout
 from ..kernels.ofdm import best_bin_pattern, compare_pairs, fold_preamble
 from ..results import Flag
 from .ofdm import Sync, demodulate
@@ -98,22 +98,45 @@ def _signature_places(layout: Layout) -> tuple[Real, Integer, Integer]:
     return start, lower + bits, lower + ~bits
 
 
-def read_signature(samples: Complex, layout: Layout, sync: Sync) -> Signature:
-    """Compare the signature with this profile's. Each bit turns on one of two subcarriers."""
-    start, on, off = _signature_places(layout)
+def identify_frame(samples: Complex, layout: Layout, sync: Sync) -> tuple[Layout, Signature]:
+    """Read the signature, and return it with the layout that the rest of the burst has.
+
+    A non-coherent profile has two kinds of burst: those with data, and sounding bursts.
+    """
+    start = _signature_places(layout)[0]
     symbol = demodulate(samples, layout, sync, start, layout.segment).reshape(len(samples), -1)
-    pairs, agreement, contrast, noise = compare_pairs(symbol, on, off)
-    noise /= len(samples)
+    if not layout.coherent:
+        kinds = layout, layout.sounding
+        layout = max(kinds, key=lambda kind: compare_pairs(symbol, *_signature_places(kind)[1:])[1])
+    return layout, read_signature(symbol, layout)
+
+
+def read_signature(symbol: Complex, layout: Layout) -> Signature:
+    """Compare the signature `[antenna, subcarrier]` with this layout's.
+
+    Each bit turns on one of two subcarriers.
+    """
+    pairs, agreement, contrast, noise = compare_pairs(symbol, *_signature_places(layout)[1:])
+    noise /= len(symbol)
     if contrast > _CLEAR:
-        version = pairs[: training.VERSION_REPEATS * training.VERSION_BITS].tolist()
-        copies = (version[bit :: training.VERSION_BITS] for bit in range(training.VERSION_BITS))
-        if min(map(sum, copies)) < _WRONG_VERSION_BIT * training.VERSION_REPEATS:
-            error = flags.OTHER_VERSION(f"the burst's frame format is not version {layout.version}")
+        version = _version(pairs, layout)
+        if version not in (VERSION, NONCOHERENT_VERSION):
+            error = flags.OTHER_VERSION(f"the burst has the unknown frame format {version}")
             return Signature(noise, error, _FIT_IF_FOREIGN)
-        if agreement < _MOSTLY_OURS * contrast:
+        if version != layout.version or agreement < _MOSTLY_OURS * contrast:
             error = flags.OTHER_PROFILE("the burst was sent under another profile")
             return Signature(noise, error, _FIT_IF_FOREIGN)
     if agreement <= _OURS:
         error = flags.HEADER("a preamble was found, but what follows is too weak or collided")
         return Signature(noise, error, _FIT_IF_UNREADABLE)
     return Signature(noise)
+
+
+def _version(pairs: Real, layout: Layout) -> int:
+    """Return the version in a signature, from how well each pair agrees with this layout's bit."""
+    version, bits = layout.version, training.VERSION_BITS
+    copies = pairs[: training.VERSION_REPEATS * bits].tolist()
+    for bit in range(bits):
+        if sum(copies[bit::bits]) < _WRONG_VERSION_BIT * training.VERSION_REPEATS:
+            version ^= 1 << (bits - 1 - bit)
+    return version

@@ -6,9 +6,10 @@ from ..frame.layout import Layout
 from ..plugins import Hook
 from ..results import Burst, Flag
 from ..schemes.resource_grid import ReceivedGrid
-from .acquire import acquire, read_signature
+from .acquire import acquire, identify_frame
 from .estimate import estimate_channel
 from .header import decode_header
+from .noncoherent import decode_noncoherent
 from .ofdm import demodulate_payload
 from .pilots import analyse_pilots
 from .repairs import without_dc_and_iq_imbalance, without_spurs
@@ -34,11 +35,13 @@ def decode_burst(window: Window, layout: Layout, options: Options) -> Burst | No
     # Coarse timing and CFO from the preamble. The signature says whose burst this is.
     preamble = acquire(window, layout)
     samples = window.samples.conj() if preamble.swapped else window.samples
-    signature = read_signature(samples, layout, preamble.sync)
+    layout, signature = identify_frame(samples, layout, preamble.sync)
     if signature.error:
         return rejected(
             window, layout, preamble, preamble.sync, signature.error, signature.fit_needed
         )
+    if not layout.coherent:  # A scheme such as `vote` sends no pilots.
+        return decode_noncoherent(samples, window, layout, preamble, signature)
 
     # Fine timing, CFO and SFO, the Doppler test, and the noise, all from the pilots.
     pilots = analyse_pilots(samples, layout, preamble.sync)

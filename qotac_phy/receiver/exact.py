@@ -8,8 +8,14 @@ from .. import flags
 from ..dsp import Boolean
 from ..profile import Profile
 from ..results import Burst, Results
+from ..schemes import has_combiner
 
 _FEWER_DEVICES = {flags.SILENT.code, flags.CUT_OFF.code}
+
+
+def _has_checksums(profile: Profile) -> bool:
+    """Return True if the rows carry checksums. Only the linear schemes are known to send them."""
+    return profile.exact and has_combiner(profile)
 
 
 def _exact_names(profile: Profile) -> list[str]:
@@ -27,7 +33,7 @@ def flag_failures(profile: Profile, burst: Burst) -> Burst:
     If every stream is exact, a row that passes is right whatever else has happened to the burst.
     Only a missing device still matters then.
     """
-    if not (profile.exact and len(burst.results)):
+    if not (_has_checksums(profile) and len(burst.results)):
         return burst
     failed = failures(profile, burst.results)
     found = tuple(flag for flag in burst.flags if flag.code != flags.INEXACT.code)
@@ -51,7 +57,7 @@ def same_devices(a: Burst, b: Burst) -> bool:
 
 def mended(profile: Profile, burst: Burst, other: Burst) -> Burst:
     """Return the burst with another copy's results wherever those pass and its own do not."""
-    if not (profile.exact and same_devices(burst, other)):
+    if not (_has_checksums(profile) and same_devices(burst, other)):
         return burst
     rows, columns = burst.results, {}
     better = failures(profile, rows) & ~failures(profile, other.results)

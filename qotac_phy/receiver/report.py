@@ -79,14 +79,14 @@ def report(
     )
     severity = flags.severity_of(found)
     delivered = severity < flags.Severity.WITHHELD and not output.unusable
-    flagged = severity >= flags.Severity.FLAGGED
+    labels = header.number, int(np.count_nonzero(header.active)), severity >= flags.Severity.FLAGGED
     burst = Burst(
         position=position,
         offset_hz=pilots.sync.cfo * layout.profile.sample_rate,
         number=header.number,
         flags=found,
         measurement=measurement,
-        results=_rows(layout, header, output, flagged) if delivered else Results(),
+        results=_rows(layout, labels, header.rows, output) if delivered else Results(),
         nmse=output.nmse if delivered else None,
         cells=output.cells,
         centred_sums=output.centred_sums if delivered else None,
@@ -94,11 +94,36 @@ def report(
     return flag_failures(layout.profile, burst)
 
 
-def _rows(layout: Layout, header: Header, output: GridOutput, flagged: bool) -> Results:
-    first = header.number * layout.profile.rows_per_burst
-    labels = np.array([[header.number], [np.count_nonzero(header.active)], [flagged]])
-    burst, devices, marks = labels.repeat(header.rows, axis=1)
-    index = np.arange(first, first + header.rows)
+def report_without_pilots(
+    window: Window,
+    layout: Layout,
+    preamble: Preamble,
+    sync: Sync,
+    number: int,
+    rows: int,
+    output: GridOutput,
+) -> Burst:
+    """Report a non-coherent burst. It has no measurement, and its number of devices is unknown."""
+    position, cut = _extent(window, layout, sync)
+    found = (*([_CUT] if cut else output.flags), *_sample_flags(window, preamble))
+    severity = flags.severity_of(found)
+    delivered = severity < flags.Severity.WITHHELD
+    labels = number, 0, severity >= flags.Severity.FLAGGED
+    return Burst(
+        position=position,
+        offset_hz=sync.cfo * layout.profile.sample_rate,
+        number=number,
+        flags=found,
+        results=_rows(layout, labels, rows, output) if delivered else Results(),
+        nmse=output.nmse if delivered else None,
+    )
+
+
+def _rows(layout: Layout, labels: tuple[int, int, bool], rows: int, output: GridOutput) -> Results:
+    """Return the rows. `labels` has their burst number, their number of devices and `flagged`."""
+    first = labels[0] * layout.profile.rows_per_burst
+    burst, devices, marks = np.array(labels)[:, None].repeat(rows, axis=1)
+    index = np.arange(first, first + rows)
     return Results(index=index, burst=burst, devices=devices, flagged=marks, **output.columns)
 
 

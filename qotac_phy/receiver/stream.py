@@ -8,15 +8,16 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..dsp import Block
+from ..dsp import Block, Numbers
 from ..errors import require
 from ..frame.codec import codec_of
 from ..frame.header import burst_modulus
 from ..host import keep_freed_memory
 from ..plugins import Choice, combiner_of
 from ..profile import MAX_ANTENNAS, Profile
-from ..results import Burst
-from ..schemes import layout_of
+from ..results import Burst, Results, output_of
+from ..schemes import SchemeChoice, has_combiner, layout_of, require_combiner, with_scheme
+from ..schemes.calls import require_same_columns
 from ..times import on_grid
 from .decode import Options, decode_burst
 from .windows import Window, WindowCutter
@@ -32,6 +33,8 @@ class Receiver:
 
     Args:
         profile: The link's settings, which must be those that the devices use.
+        scheme: The name of a built-in scheme or an instance of `Scheme`, in place of the
+            profile's scheme.
         combiner: The name of a built-in combiner, or a function. The default is MMSE.
         keep_cells: If true, each report's `cells` holds y and H for the data's resource elements.
 
@@ -46,10 +49,15 @@ class Receiver:
     """
 
     def __init__(
-        self, profile: Profile, *, combiner: Choice = None, keep_cells: bool = False
+        self,
+        profile: Profile,
+        *,
+        scheme: SchemeChoice = None,
+        combiner: Choice = None,
+        keep_cells: bool = False,
     ) -> None:
-        self.profile = profile
-        self._decoder = StreamDecoder(profile, Options(combiner_of(combiner), keep_cells))
+        self.profile = with_scheme(profile, scheme)
+        self._decoder = StreamDecoder(self.profile, Options(combiner_of(combiner), keep_cells))
 
     def feed(self, samples: ArrayLike, position: int | None = None) -> list[Burst]:
         """Take the next samples, and return the reports on the bursts that they complete.
@@ -73,6 +81,10 @@ class StreamDecoder:
         self.profile, self._options = profile, options
         self._layout = layout_of(profile)
         codec_of(profile)  # A profile whose functions cannot be used fails here, and not later.
+        if options.combiner is not None or options.keep_cells:
+            require_combiner(profile, "keep_cells" if options.keep_cells else "a combiner")
+        self._linear = has_combiner(profile)
+        self._first_output: dict[str, Numbers] | None = None
         self._cutter = WindowCutter(self._layout)
         self._antennas: int | None = None
         self._position = 0
@@ -118,7 +130,17 @@ class StreamDecoder:
         return decode_burst(window, self._layout, self._options)
 
     def _numbered(self, bursts: Iterable[Burst | None]) -> list[Burst]:
-        return [self._with_times(self._unwrapped(burst)) for burst in bursts if burst is not None]
+        found = [self._with_times(self._unwrapped(burst)) for burst in bursts if burst is not None]
+        if not self._linear:
+            for burst in found:
+                self._check_columns(burst.results)
+        return found
+
+    def _check_columns(self, rows: Results) -> None:
+        """Refuse a scheme whose columns change from burst to burst."""
+        if (output := output_of(rows)) is not None:
+            self._first_output = self._first_output or output
+            require_same_columns(self._layout.scheme, self._first_output, output)
 
     def _with_times(self, burst: Burst) -> Burst:
         """Give the rows their times, if the profile has a start and an interval."""

@@ -40,7 +40,9 @@ class _Stretch:
         self._layout, self._start = layout, start
         self._detector = Detector(layout, antennas)
         self._margin = layout.fft_size // 2
-        self._window = layout.burst_samples + 2 * self._margin
+        # The sounding bursts of a non-coherent scheme may be longer than its bursts of data.
+        longest = max(layout.burst_samples, layout.sounding.burst_samples)
+        self._window = longest + 2 * self._margin
         # Positions count from the start of the stretch, and the samples before that are zeros.
         self._first = -self._detector.block
         self._chunks = [np.zeros((antennas, self._detector.block), np.complex64)]

@@ -56,8 +56,10 @@ class _Copy:
 
     @classmethod
     def of(cls, burst: Burst) -> "_Copy":
-        assert burst.measurement is not None and burst.nmse is not None
-        rows, heard = burst.results, burst.measurement.heard
+        assert burst.nmse is not None
+        # Without pilots, the devices cannot be told apart, so they count as one.
+        heard = np.ones(1, bool) if burst.measurement is None else burst.measurement.heard
+        rows = burst.results
         merit = int(rows.devices[0]), is_whole(burst), not rows.flagged.any(), -sum(burst.nmse)
         first = np.array([rows.f[:_COMPARED_ROWS].ravel(), rows.f_std[:_COMPARED_ROWS].ravel()])
         return cls(burst.position, heard.copy(), merit, first)
@@ -79,7 +81,8 @@ class _Copy:
 def _size(burst: Burst) -> int:
     """Estimate the memory that a burst takes, in bytes."""
     channel = 0 if burst.measurement is None else burst.measurement.channel.nbytes
-    return 4096 + channel + 12 * burst.results.f.nbytes
+    extra = sum(column.nbytes for column in burst.results.extra.values())
+    return 4096 + channel + 12 * burst.results.f.nbytes + extra
 
 
 class Ledger:

@@ -10,6 +10,7 @@ from ..frame.layout import DataShape, Layout
 from ..profile import Profile
 from . import rows
 from .received import Received
+from .resource_grid import GridOutput, ReceivedGrid
 
 
 class Scheme:
@@ -112,3 +113,10 @@ class Scheme:
         random number generator. The data symbols are `[part, group, repeat, subcarrier]`.
         """
         return rows.fill_grid(layout, readings, device, seed), []
+
+    def receive_grid(self, received: ReceivedGrid) -> GridOutput:
+        """Return the output for one burst with pilots, from its grid and its channel estimate."""
+        # The import is here because a transmitter must start without loading Numba.
+        from .row_receiver import receive_with_pilots
+
+        return receive_with_pilots(received)

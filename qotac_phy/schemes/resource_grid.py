@@ -83,7 +83,7 @@ class GridOutput:
 
     #: The columns of `Results`, each with one entry for each row that holds readings.
     columns: dict[str, Any]
-    #: The predicted NMSE of f and g.
+    #: The predicted NMSE of f and g, or NaN if the scheme does not predict it.
     nmse: tuple[float, float]
     #: What the data show to be wrong with the burst.
     flags: list[Flag] = field(default_factory=list)
@@ -134,21 +134,32 @@ class DataBlock:
 
     def model(self, elements: Integer) -> ElementModel:
         """Return the model of the elements with these flat `[group, subcarrier]` indices."""
+        y, H = self.observations(elements), self.channel(elements)
+        return ElementModel(y, H, *self.variances(elements))
+
+    def observations(self, elements: Integer) -> Complex:
+        """Return only y of `model`."""
         group, subcarrier = np.divmod(elements, self.grid.shape[-1])
         antennas = self.symbols.shape[1] * len(self.grid)
-        terms = np.moveaxis(self.terms[..., subcarrier], -1, 0)
-        H = self.time_basis[:, group].swapaxes(0, 1) @ terms
         y = (
             self.grid[:, self.symbols[group], subcarrier[:, None]]
             * self.signs[group, :, subcarrier]
         )
+        return y.transpose(1, 2, 0).reshape(len(elements), antennas)
+
+    def channel(self, elements: Integer) -> Complex:
+        """Return only H of `model`."""
+        group, subcarrier = np.divmod(elements, self.grid.shape[-1])
+        antennas = self.symbols.shape[1] * len(self.grid)
+        terms = np.moveaxis(self.terms[..., subcarrier], -1, 0)
+        H = self.time_basis[:, group].swapaxes(0, 1) @ terms
+        return H.reshape(len(elements), len(self.terms), antennas).mT
+
+    def variances(self, elements: Integer) -> tuple[Real, Real]:
+        """Return only the two variances of `model`."""
+        group, subcarrier = np.divmod(elements, self.grid.shape[-1])
         errors = self.channel_error_variance
-        return ElementModel(
-            y=y.transpose(1, 2, 0).reshape(len(elements), antennas),
-            H=H.reshape(len(elements), len(self.terms), antennas).mT,
-            noise_variance=self.noise_variance[subcarrier],
-            channel_error_variance=errors[group % len(errors), subcarrier],
-        )
+        return self.noise_variance[subcarrier], errors[group % len(errors), subcarrier]
 
 
 @lru_cache(maxsize=64)
