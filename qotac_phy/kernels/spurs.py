@@ -30,8 +30,8 @@ def fill_responses(
     centre is at time t_w. D(x) = sin(πFx) / sin(πx) is the Dirichlet kernel. The result is
     multiplied by `mask[window, subcarrier]`.
 
-    The first T rows of `out[row, window, subcarrier]` receive the responses, and the next T rows
-    receive the derivatives.
+    The first T rows of `out[row, window, subcarrier]` receive the responses. If it has T more
+    rows, they receive the derivatives.
     """
     count = len(frequencies)
     dirichlet = np.empty(len(subcarriers), np.float32)
@@ -47,17 +47,18 @@ def fill_responses(
             else:
                 value = sign * top.imag / bottom.imag
                 dirichlet[c] = value
-                slope[c] = (
-                    math.pi * (sign * fft_size * top.real - value * bottom.real) / bottom.imag
-                )
+                rise = sign * fft_size * top.real - value * bottom.real
+                slope[c] = math.pi * rise / bottom.imag
         for w in range(len(centres)):
             phase = np.complex64(_phasor(frequencies[i] * centres[w]))
             phase_slope = np.float32(2 * math.pi * centres[w])
-            response, derivative, used = out[i, w], out[count + i, w], mask[w]
-            for c in range(len(used)):
-                re, im = used[c] * phase.real, used[c] * phase.imag
-                response[c] = complex(dirichlet[c] * re, dirichlet[c] * im)
-                derivative[c] = complex(slope[c], phase_slope * dirichlet[c]) * complex(re, im)
+            for c in range(len(subcarriers)):
+                out[i, w, c] = mask[w, c] * dirichlet[c] * phase
+            if len(out) > count:
+                derivative = out[count + i, w]
+                for c in range(len(subcarriers)):
+                    both = complex(slope[c], phase_slope * dirichlet[c])
+                    derivative[c] = mask[w, c] * both * phase
 
 
 @kernel
@@ -119,11 +120,9 @@ def gram_matrix(rows: Complex, first: int, extra: Complex) -> Complex:
 def inverse_cholesky(gram: Complex, size: int, loading: float) -> Complex:
     """Return L⁻¹, where L is lower triangular and L Lᴴ = `gram[:size, :size]`.
 
-    Only the lower triangle of `gram` is read.
-
     If `gram` is X Xᴴ, the rows of L⁻¹ X are those that the Gram-Schmidt process makes from X.
     The diagonal of `gram` is taken to be 1 + `loading` times as large as it is, so that the
-    result is finite when the rows of X are linearly dependent.
+    result is finite when the rows of X are linearly dependent. Only the lower triangle is read.
     """
     out = np.zeros((size, size), np.complex128)
     for i in range(size):
@@ -175,6 +174,7 @@ def gauss_newton_step(gram: Complex, factor: Complex, step: Real) -> float:
             for n in range(count, size):
                 gains += factor[n, t] * factor[n, u].conjugate()
             curvature[t, u] = (derivatives * gains).real
+    # A little damping (Levenberg-Marquardt) keeps the step finite when two spurs coincide.
     root = inverse_cholesky(curvature, count, 1e-3)
     decrease = 0.0
     for t in range(count):
@@ -194,8 +194,8 @@ def column_energies(factor: Complex, upper: Real, lower: Real) -> None:
     for t in range(count):
         upper[t], lower[t] = 0, 0
         for i in range(len(factor)):
-            part = upper if i < count else lower
-            part[t] += factor[i, t].real * factor[i, t].real + factor[i, t].imag * factor[i, t].imag
+            part, x = upper if i < count else lower, factor[i, t]
+            part[t] += x.real * x.real + x.imag * x.imag
 
 
 @kernel
@@ -226,7 +226,9 @@ def orthonormalise(factor: Complex, rows: Complex, count: int, out: Complex, lev
             weight, row = np.complex64(factor[i, k]), rows[k]
             for m in range(len(row)):
                 result[m] += weight * row[m]
-        for w in range(out.shape[1] if i >= count else 0):
+        if i < count:
+            continue
+        for w in range(out.shape[1]):
             x = out[i, w]
             for c in range(len(levels)):
                 levels[c] += x[c].real * x[c].real + x[c].imag * x[c].imag
@@ -277,6 +279,7 @@ def highest_peak(
             score[p] /= max(new[p], np.float32(least_share) * energies[band, p])
         for p in range(1, points - 1):
             before, top, after = score[p - 1], score[p], score[p + 1]
+            # The parabola never doubles a point's height, so low points need no closer look.
             if top > 0.5 * best and top > before and top >= after:
                 shift = (after - before) / (2 * ((top - before) + (top - after)))
                 height = top + shift * (after - before) / 4
@@ -310,4 +313,5 @@ def add_leakage(out: Real, subcarriers: Integer, positions: Real, powers: Real) 
         top = (math.sin(math.pi * positions[i]) / math.pi) ** 2
         for c in range(len(subcarriers)):
             bottom = (positions[i] - subcarriers[c]) ** 2
+            # The small terms give the right limit, 1, for a spur exactly on the subcarrier.
             out[c] += powers[i] * (top + 1e-12) / (bottom + 1e-12)

@@ -19,10 +19,10 @@ from ...kernels.spurs import fill_responses, remove_pilots
 from ..ofdm import Sync, demodulate
 
 # An eigenvector of the channel's covariance counts as null if its eigenvalue is below this. The
-# mean eigenvalue is 1. This is empirical: see test_a_late_path_is_not_taken_for_tones.
-_NULL_EIGENVALUE = 0.02
-# The transmitter's pulse shaping leaves this share of the signal's power in the null resource
-# elements. This is empirical: see test_a_burst_without_noise_has_no_spur.
+# mean eigenvalue is 1. This is empirical: see test_multipath_does_not_disturb_the_cancellation.
+_NULL_EIGENVALUE = 0.002
+# This share of the signal's power is expected in the null resource elements, and it counts as
+# noise. This is empirical: see test_a_burst_without_noise_has_no_spur.
 _DISTORTION = 2e-5
 
 
@@ -39,7 +39,7 @@ class NullGrid(NamedTuple):
     null_basis: Real
     #: The number of null resource elements, in total and for each subcarrier. A pilot counts as
     #: the fraction of it that lies in the null space.
-    count: int
+    total_count: int
     count_per_subcarrier: Real
     #: `[device, block, pilot]`: the window of each pilot, its flat index into
     #: `[window, subcarrier]`, and its flat index into `[device, symbol]`.
@@ -58,6 +58,10 @@ def null_grid(layout: Layout) -> NullGrid:
     pilot_mask = np.ones((layout.pilot_symbols.size, len(subcarriers)))
     word_mask = np.ones((layout.word_symbols, len(subcarriers)))
     word_mask[layout.hops(layout.word_symbols), combs] = 0
+    if layout.fft_size > 128 and layout.devices < COMBS:
+        # The transmitter clips the peaks of a long header symbol, and the distortion falls on the
+        # rest of the device's comb. So only the combs without a device are used, if there are any.
+        word_mask[:, combs] = 0
     signature_mask = training.announcement(layout, 0)[1] == 0
     mask = np.vstack([pilot_mask, *[word_mask] * layout.words, signature_mask])
     symbols = np.append(layout.pilot_symbols, layout.header_symbols)
@@ -77,7 +81,7 @@ def null_grid(layout: Layout) -> NullGrid:
         span=float(np.ptp(starts)),
         mask=mask,
         null_basis=null_basis,
-        count=round(fractions.sum()),
+        total_count=round(fractions.sum()),
         count_per_subcarrier=fractions.sum(axis=0),
         pilot_windows=windows,
         pilot_indices=np.ascontiguousarray(indices),
@@ -113,28 +117,30 @@ class NullElements:
 
         # The phases are measured at the centre of each window, and not at the start of the symbol,
         # because a spur's response is simplest there. The pilots then have a known phase slope.
+        # `demodulate` begins each window half a prefix early, so the prefix is given as F − 1.
         elements = demodulate(samples, layout, Sync(0.0, sync.cfo, 0.0), self.centres, size - 1)
         slope = phasor((starts - self.centres).take(grid.pilot_windows) * grid.pilot_frequencies)
         self._phases = grid.pilot_phases * slope * rotation.take(grid.pilot_symbols).conj()
 
         signal = elements.reshape(len(samples), -1)
+        share = _DISTORTION * grid.total_count / grid.mask.size
         #: `[antenna, antenna]`, the covariance of the distortion, summed over the null elements.
-        self.distortion = signal @ signal.conj().T * (_DISTORTION * grid.count / grid.mask.size)
+        self.distortion = signal @ signal.conj().T * share
         #: `[antenna, element]`, what was received.
         self.observed = self._without_pilots(elements * grid.mask)
 
-    def responses(self, frequencies: Real) -> tuple[Complex, Complex]:
-        """Return what spurs of unit amplitude give, and its derivative, each `[spur, element]`.
+    def responses(self, frequencies: Real, derivatives: bool = False) -> Complex:
+        """Return what spurs of unit amplitude would give, `[spur, element]`.
 
-        The frequencies are in cycles per sample, and relative to the burst's CFO.
+        The frequencies are in cycles per sample, and relative to the burst's CFO. With
+        `derivatives`, one more row for each spur follows: its derivative by the frequency.
         """
-        layout, mask, count = self.layout, self.grid.mask, len(frequencies)
-        elements = np.empty((2 * count, *mask.shape), np.complex64)
+        layout, mask = self.layout, self.grid.mask
+        elements = np.empty((len(frequencies) * (1 + derivatives), *mask.shape), np.complex64)
         fill_responses(
             frequencies, self.centres, layout.subcarriers, layout.fft_size, mask, elements
         )
-        rows = self._without_pilots(elements)
-        return rows[:count], rows[count:]
+        return self._without_pilots(elements)
 
     def _without_pilots(self, elements: Complex) -> Complex:
         rows = elements.reshape(len(elements), self.grid.mask.size)

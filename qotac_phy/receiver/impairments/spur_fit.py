@@ -70,15 +70,15 @@ class SpurFit(NamedTuple):
 def fit_spurs(nulls: NullElements, frequencies: Real) -> SpurFit:
     """Fit one spur near each of the frequencies."""
     spurs, antennas = len(frequencies), len(nulls.observed)
-    size, freedom = spurs + antennas, nulls.grid.count - antennas
+    size, freedom = spurs + antennas, nulls.grid.total_count - antennas
     # A longer step could leave the main lobe of the likelihood.
     longest = 0.25 / nulls.grid.span
-    for remaining in range(_MAX_STEPS, -1, -1):
-        responses, derivatives = nulls.responses(frequencies)
-        rows = np.concatenate([responses, nulls.observed, derivatives])
+    for steps_left in range(_MAX_STEPS, -1, -1):
+        model = nulls.responses(frequencies, derivatives=True)
+        rows = np.concatenate([model[:spurs], nulls.observed, model[spurs:]])
         gram = gram_matrix(rows, spurs, nulls.distortion)
         factor, step = inverse_cholesky(gram, size, _LOADING), np.zeros(spurs)
-        if remaining == 0 or freedom * gauss_newton_step(gram, factor, step) < _CONVERGED:
+        if steps_left == 0 or freedom * gauss_newton_step(gram, factor, step) < _CONVERGED:
             break
         frequencies = frequencies + np.minimum(np.maximum(step, -longest), longest)
     variances, powers = np.empty(spurs), np.empty(spurs)

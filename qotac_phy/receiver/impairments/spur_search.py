@@ -27,12 +27,15 @@ _NODES = 0.5 * np.cos(np.pi * (np.arange(5) + 0.5) / 5)
 # The grid has this many points for each lobe of the score.
 _OVERSAMPLING = 4
 # ‖p⊥‖² is a difference of approximate values, so it is taken to be at least this share of ‖p‖².
-# This and the next two are empirical: see test_many_spurs_are_all_cancelled.
+# This is empirical: see test_many_spurs_are_all_cancelled.
 _LEAST_SHARE = 0.05
-# This share of a spur's energy in one window is added to ‖p‖², for the spurs that hardly show.
-_LEAST_ENERGY = 0.002
-# The bands of this many of the strongest subcarriers are searched.
+# The bands of this many of the strongest subcarriers are searched. More would only cost time,
+# because the search is repeated after each new spur.
 _STRONGEST = 4
+# At the edge of a comb, so little of a spur shows that a little distortion would look like a strong
+# spur. So ‖p‖² is taken to be at least this share of the spur's energy in one whole symbol. This is
+# empirical: see test_a_burst_without_spurs_is_returned_as_it_is.
+_LEAST_VISIBLE = 0.7
 
 
 class Candidate(NamedTuple):
@@ -55,10 +58,10 @@ def best_candidate(nulls: NullElements, fit: SpurFit) -> Candidate:
     bands = _choose_bands(layout, fit, levels)
     dirichlet, energies = zip(*[_band(layout, band) for band in bands], strict=True)
 
+    # Each window's spectrum at the nodes of each band, and then the sum over the windows.
     shape = len(fit.rows), len(nulls.centres), len(_NODES)
-    spectra = (rows.reshape(-1, subcarriers) @ np.concatenate(dirichlet).T).reshape(
-        *shape[:2], len(bands), -1
-    )
+    spectra = rows.reshape(-1, subcarriers) @ np.concatenate(dirichlet).T
+    spectra = spectra.reshape(*shape[:2], len(bands), -1)
     aligned = np.empty((len(bands), *shape), np.complex64)
     align_windows(spectra, np.array(bands) / layout.fft_size, nulls.centres, aligned)
     offsets, combiner = _fine_grid(layout)
@@ -72,7 +75,8 @@ def best_candidate(nulls: NullElements, fit: SpurFit) -> Candidate:
 def _choose_bands(layout: Layout, fit: SpurFit, levels: Real) -> list[int]:
     """Return the subcarriers at the centres of the bands to search.
 
-    The DC subcarrier is always among them, because it is not demodulated and so has no level.
+    A known spur near the edge of its band also brings the next band. The DC subcarrier is always
+    searched, because it is not demodulated and so has no level.
     """
     strongest = layout.subcarriers[levels.argsort()[-_STRONGEST:]].tolist()
     positions = [f * layout.fft_size for f in fit.frequencies.tolist()]
@@ -107,9 +111,12 @@ def _band(layout: Layout, centre: int) -> tuple[Complex, Real]:
     silence = np.zeros((1, layout.burst_samples), np.complex64)
     rotation = np.ones((layout.devices, layout.symbols), np.complex64)
     nulls = NullElements(silence, layout, Sync(0.0, 0.0, 0.0), rotation)
-    offsets = np.linspace(-0.55, 0.55, 17 + 16 * layout.block_symbols)
-    coarse = [energy(nulls.responses(f)[0][0]) for f in (centre + offsets[:, None]) / size]
-    energies = np.interp(_fine_grid(layout)[0], offsets, coarse) + _LEAST_ENERGY * size**2
+    offsets = np.linspace(-0.55, 0.55, 45)
+    coarse = [energy(nulls.responses(f)[0]) for f in (centre + offsets[:, None]) / size]
+    in_one_symbol = energy(size * np.sinc(centre + offsets[:, None] - layout.subcarriers))
+    # The second term is for a spur at DC or outside the band, which no subcarrier shows.
+    floor = _LEAST_VISIBLE * in_one_symbol + 0.002 * size**2
+    energies = np.interp(_fine_grid(layout)[0], offsets, np.maximum(coarse, floor))
     return dirichlet.astype(np.complex64), energies.astype(np.float32)
 
 
@@ -117,27 +124,31 @@ def alias_losses(nulls: NullElements, fit: SpurFit) -> tuple[Real, Real]:
     """Return each spur's two aliases, and the log-likelihood that is lost if it moves there.
 
     The pilot blocks sample a spur at a low rate, so two frequencies that differ by this rate have
-    nearly the same response. The grid search is not exact enough to choose between them. This
-    function computes the exact score of each alias, with its own spur left out of the fit.
+    nearly the same response. The grid search is not exact enough to choose between them. Here the
+    exact loss is computed at three points near each alias, and a parabola gives its minimum.
 
     Both results are `[2, spur]`. A negative loss means that the alias is the better frequency.
     """
-    layout, spurs = nulls.layout, fit.spurs
-    rate = 1 / (layout.pilot_spacing * layout.symbol_samples)
+    rate = 1 / (nulls.layout.pilot_spacing * nulls.layout.symbol_samples)
     aliases = fit.frequencies + np.array([[-rate], [rate]])
     step = 0.05 / nulls.grid.span
-    responses = nulls.responses(np.add.outer([-step, 0, step], aliases).ravel())[0]
-    overlaps = (responses.conj() @ fit.rows.T @ fit.factor.T).reshape(3, 2, spurs, -1)
-    with_spurs, with_residual = overlaps[..., :spurs], overlaps[..., spurs:]
+    before, middle, after = (_losses(nulls, fit, aliases + i * step) for i in (-1, 0, 1))
+    slope, curvature = (after - before) / 2, np.maximum(before - 2 * middle + after, 1e-9)
+    shift = np.clip(-slope / curvature, -2, 2)
+    return aliases + shift * step, middle + slope * shift + curvature * shift**2 / 2
 
+
+def _losses(nulls: NullElements, fit: SpurFit, frequencies: Real) -> Real:
+    """Return the log-likelihood that is lost if one spur moves to `frequencies[choice, spur]`."""
+    spurs = fit.spurs
+    responses = nulls.responses(frequencies.ravel())
+    overlaps = (responses.conj() @ fit.rows.T @ fit.factor.T).reshape(*frequencies.shape, -1)
+    with_spurs, with_residual = overlaps[..., :spurs], overlaps[..., spurs:]
     # When a spur is left out, the direction that only this spur spans returns to the residual.
     deviations = np.sqrt(fit.variances)[:, None]
     directions = fit.factor[:spurs, :spurs].T / deviations
     returned = -fit.factor[spurs:, :spurs].T / deviations
     along = np.vecdot(directions, with_spurs)[..., None]
-    new = energy(responses).reshape(3, 2, spurs) - energy(with_spurs) + energy(along)
-    before, middle, after = energy(with_residual + along * returned) / np.maximum(new, 1)
-    slope, curvature = (after - before) / 2, np.maximum(2 * middle - before - after, 1e-12)
-    shift = np.clip(slope / curvature, -2, 2)
-    scores = middle + shift * (slope - shift * curvature / 2)
-    return aliases + shift * step, fit.freedom * (energy(returned) - scores)
+    orthogonal = energy(responses).reshape(frequencies.shape) - energy(with_spurs) + energy(along)
+    scores = energy(with_residual + along * returned) / np.maximum(orthogonal, 1)
+    return fit.freedom * (energy(returned) - scores)

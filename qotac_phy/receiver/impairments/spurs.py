@@ -30,8 +30,9 @@ from .spur_search import alias_losses, best_candidate
 _FALSE_ALARM = 1e-7
 # A spur is subtracted only if its amplitude exceeds that of the noise by this many standard
 # deviations. A weaker spur is often at the wrong frequency, or is distortion that repeats in every
-# pilot block. This is empirical: see test_a_burst_whose_peak_was_limited_is_not_taken_for_tones.
+# pilot block. This is empirical: see test_a_burst_without_noise_has_no_spur.
 _CERTAIN = 7.0
+# This limits the run time. The power of any further spurs is reported as possibly missed.
 _MAX_SPURS = 28
 # A spur is moved to an alias on trial if that loses less log-likelihood than this, because a
 # neighbour may then become unnecessary. This is empirical: see test_many_spurs_are_all_cancelled.
@@ -39,12 +40,12 @@ _WORTH_A_TRIAL = 5.0
 # An alias is ruled out if it is a million times less likely than the frequency that was chosen.
 _RULED_OUT = np.log(1e6)
 # Among this many spurs, two may be merged or one may be missed, with no trace in the residual.
-# This is empirical: see test_rows_under_a_crowd_of_leaks_keep_within_their_error_bars.
+# This is empirical: see test_many_spurs_without_spare_antennas_may_hide_another.
 _MANY_SPURS = 4
 
 
 class SpurResidual(NamedTuple):
-    """What the spurs may still add to each subcarrier, as powers relative to the noise."""
+    """What the spurs may have left. Each field is `[subcarrier]`, a power over the noise."""
 
     #: The expected error of the subtraction.
     remaining: Real
@@ -64,11 +65,15 @@ def cancel_spurs(
     """
     nulls = NullElements(samples, layout, sync, rotation)
     found, levels = _find_spurs(nulls)
-    certain = drop_weak_spurs(nulls, found, (len(samples) ** 0.5 + _CERTAIN) ** 2)
+    certain = drop_weak_spurs(nulls, found, _certain_snr(len(samples)))
     if certain.spurs:
         samples = samples.copy()
         subtract_spurs(samples, certain.frequencies + sync.cfo, certain.gains())
-    return samples, _residual(nulls, found, certain, levels)
+    return samples, SpurResidual(
+        remaining=_leakage(layout, certain, _error_powers(certain)),
+        removed=_leakage(layout, certain, certain.powers),
+        possibly_missed=_possibly_missed(nulls, found, certain, levels),
+    )
 
 
 def _find_spurs(nulls: NullElements) -> tuple[SpurFit, Real]:
@@ -83,8 +88,8 @@ def _find_spurs(nulls: NullElements) -> tuple[SpurFit, Real]:
     for _ in range(2 * max_spurs):
         candidate, better = best_candidate(nulls, fit), None
         if candidate.score > least_score and fit.spurs < max_spurs:
-            better = _try(nulls, fit, np.append(fit.frequencies, candidate.frequency), penalty)
-        if better is None and _has_aliases(nulls.layout, fit):
+            better = _try_fit(nulls, fit, np.append(fit.frequencies, candidate.frequency), penalty)
+        if better is None and _may_be_aliased(nulls.layout, fit):
             better = _move_to_alias(nulls, fit, penalty)
         if better is None:
             break
@@ -98,16 +103,24 @@ def _least_score(antennas: int, freedom: int) -> float:
     return float(betainccinv(antennas, freedom, _FALSE_ALARM))
 
 
-def _try(nulls: NullElements, fit: SpurFit, frequencies: Real, penalty: float) -> SpurFit | None:
+def _certain_snr(antennas: int) -> float:
+    """Return the power, over its error variance, that a spur needs in order to be subtracted."""
+    return (antennas**0.5 + _CERTAIN) ** 2
+
+
+def _try_fit(
+    nulls: NullElements, fit: SpurFit, frequencies: Real, penalty: float
+) -> SpurFit | None:
     """Fit spurs near other frequencies. Return the new fit if it is better than the old one."""
     new = drop_weak_spurs(nulls, fit_spurs(nulls, frequencies), penalty)
     if new.spurs > fit.spurs:
         return new
     gain = new.log_likelihood() - fit.log_likelihood() + penalty * (fit.spurs - new.spurs)
+    # A smaller gain may only mean that the same fit has converged a little further.
     return new if gain > 1 else None
 
 
-def _has_aliases(layout: Layout, fit: SpurFit) -> bool:
+def _may_be_aliased(layout: Layout, fit: SpurFit) -> bool:
     """Return True if a spur may be at an alias of its true frequency.
 
     With one or two devices, most of the header is null. Together with the signature, it lets the
@@ -122,36 +135,51 @@ def _move_to_alias(nulls: NullElements, fit: SpurFit, penalty: float) -> SpurFit
     for index in np.argsort(losses, axis=None)[: np.count_nonzero(losses < _WORTH_A_TRIAL)]:
         frequencies = fit.frequencies.copy()
         frequencies[index % fit.spurs] = aliases.flat[index]
-        if (better := _try(nulls, fit, frequencies, penalty)) is not None:
+        if (better := _try_fit(nulls, fit, frequencies, penalty)) is not None:
             return better
     return None
 
 
-def _residual(nulls: NullElements, found: SpurFit, certain: SpurFit, levels: Real) -> SpurResidual:
+def _error_powers(fit: SpurFit) -> Real:
+    """Return the expected power of the error with which each spur is subtracted.
+
+    The first term covers the errors of the gain and of the frequency. The second is the risk that
+    a weak spur is at a wrong frequency, which doubles its power. Their constants are empirical:
+    see test_the_reported_error_covers_the_real_one.
+    """
+    return 4 * fit.variances + 2 * fit.powers * np.exp(-fit.powers / (15 * fit.variances))
+
+
+def _leakage(layout: Layout, fit: SpurFit, powers: Real) -> Real:
+    """Spread one power for each spur over the subcarriers, as the FFT does."""
+    size, result = layout.fft_size, np.zeros(len(layout.subcarriers), np.float32)
+    add_leakage(result, layout.subcarriers, size * fit.frequencies, size**2 * powers)
+    return result
+
+
+def _possibly_missed(nulls: NullElements, found: SpurFit, certain: SpurFit, levels: Real) -> Real:
+    """Return the power on each subcarrier that may remain, although no error is expected there."""
     layout, antennas = nulls.layout, len(nulls.observed)
-    size, subcarriers = layout.fft_size, layout.subcarriers
-    remaining, removed = np.zeros((2, len(subcarriers)), np.float32)
-    missed = np.where(levels > _level_limits(layout, antennas), levels, np.float32(0))
-    if found is not certain:
-        powers = found.powers
-        weak = powers < found.variances * (antennas**0.5 + _CERTAIN) ** 2
-        add_leakage(missed, subcarriers, size * found.frequencies, size**2 * powers * weak)
-    if certain.spurs:
-        positions = size * certain.frequencies
-        powers, variances = size**2 * certain.powers, size**2 * certain.variances
-        errors = 4 * variances + 2 * powers * np.exp(powers / variances / -15)
-        add_leakage(remaining, subcarriers, positions, errors)
-        add_leakage(removed, subcarriers, positions, powers)
-        if _has_aliases(layout, certain):
-            ambiguous = alias_losses(nulls, certain)[1].min(axis=0) < _RULED_OUT
-            add_leakage(missed, subcarriers, positions, 2 * powers * ambiguous)
-        if certain.spurs >= _MANY_SPURS and antennas < layout.devices + 2:
-            beyond = np.maximum(np.abs(subcarriers) - np.abs(positions).max() - 1, 0)
-            missed += powers.mean() / (1 + (np.pi * beyond) ** 2)
-    return SpurResidual(remaining, removed, missed)
+    # Power in the null resource elements that neither the noise nor any spur explains.
+    missed = (levels - antennas) * (levels > _level_limits(layout, antennas))
+    # Spurs that were found, but were too weak to be subtracted.
+    if found.spurs > certain.spurs:
+        weak = found.powers < found.variances * _certain_snr(antennas)
+        missed += _leakage(layout, found, found.powers * weak)
+    # A spur that is subtracted at an alias stays, and the subtraction adds as much again.
+    if _may_be_aliased(layout, certain):
+        ambiguous = alias_losses(nulls, certain)[1].min(axis=0) < _RULED_OUT
+        missed += _leakage(layout, certain, 2 * certain.powers * ambiguous)
+    # Without spare antennas, an average spur may hide anywhere in the band of the devices' LOs.
+    if certain.spurs >= _MANY_SPURS and antennas < layout.devices + 2:
+        edge = layout.fft_size * np.abs(certain.frequencies).max() + 1
+        beyond = np.maximum(np.abs(layout.subcarriers) - edge, 0)
+        missed += layout.fft_size**2 * certain.powers.mean() / (1 + (np.pi * beyond) ** 2)
+    return missed
 
 
 @lru_cache(maxsize=64)
 def _level_limits(layout: Layout, antennas: int) -> Real:
+    """Return each subcarrier's threshold. In noise alone, its level has a gamma distribution."""
     count = np.maximum(null_grid(layout).count_per_subcarrier, 1)
     return gammainccinv(antennas * count, _FALSE_ALARM) / count
