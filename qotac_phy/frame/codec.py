@@ -80,8 +80,8 @@ def _weighted_mean(total: Estimate, weight: Estimate, least_weight: float, f: St
     std = np.hypot(total.std, ratio * weight.std) / denominator
     low = middle + np.minimum(total.low / weight.low, total.low / weight.high)
     high = middle + np.maximum(total.high / weight.low, total.high / weight.high)
-    low, high = rounded_outwards(np.clip(low, *f.range), np.clip(high, *f.range))
-    return Estimate(np.clip(middle + ratio, *f.range), std, low, high)
+    ends = rounded_outwards(np.clip(low, *f.range), np.clip(high, *f.range))
+    return Estimate(np.clip(middle + ratio, *f.range), std, *ends)
 
 
 class Codec:

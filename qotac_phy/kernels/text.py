@@ -95,8 +95,8 @@ def _write_short(out: Integer, at: int, digits: int, decimals: int) -> int:
     upper, lower = np.uint64(digits) // np.uint64(10**4), np.uint64(digits) % np.uint64(10**4)
     word = np.uint64(_FOUR_DIGITS[upper]) | np.uint64(_FOUR_DIGITS[lower]) << np.uint64(32)
     # Zeros at the start are dropped up to the units, and zeros at the end down to one decimal.
-    skipped = min(np.int64(trailing_zeros(word)) >> 3, 7 - decimals)
-    shown = max(decimals - (np.int64(leading_zeros(word)) >> 3), 1)
+    skipped: int = min(trailing_zeros(np.int64(word)) >> 3, 7 - decimals)
+    shown: int = max(decimals - (leading_zeros(np.int64(word)) >> 3), 1)
     word |= _ZEROS
     out[np.uint64(at)] = word >> np.uint64(8 * skipped)
     at += 8 - decimals - skipped
@@ -137,11 +137,11 @@ def _write_lines(
                     word = out[np.uint64(at)] = text[np.uint64(source)]
                     # A comma becomes a zero byte, and the first zero byte keeps its top bit here.
                     word ^= _COMMAS
-                    length = np.int64(trailing_zeros((word - _ONES) & ~word & _TOP_BITS)) >> 3
+                    length = trailing_zeros(np.int64((word - _ONES) & ~word & _TOP_BITS)) >> 3
                     at, source = at + length, source + length
                 starts[column] = source + 1
             else:
-                number, places = digits[column, row], np.int64(decimals[column, row])
+                number, places = digits[column, row], decimals[column, row]
                 out[np.uint64(at)] = _MINUS
                 at += number < 0
                 if abs(number) < 10 and places == 0:

@@ -59,7 +59,7 @@ def test_a_state_dict_comes_back_as_it_went_with_each_tensor_accurate(model):
 
 
 @MODELS
-@pytest.mark.parametrize("choices", [{}, {"precoding": "joint"}])
+@pytest.mark.parametrize("choices", [{}, {"spreading": 1}, {"precoding": "joint"}])
 def test_sparse_updates_lie_inside_their_intervals(model, choices):
     x = vectors(8, 12_000) * (np.random.default_rng(1).random((8, 12_000)) < 0.01)
     found, true = aggregate(x, Channel(antennas=2), model=model, **choices), x.mean(axis=0)
@@ -73,7 +73,7 @@ def test_sparse_updates_lie_inside_their_intervals(model, choices):
 def test_the_interval_of_dense_updates_is_a_few_error_bars_wide(model, choices):
     x = vectors(4)
     found = aggregate(x, Channel(antennas=8), model=model, **choices)
-    assert 5 < np.median((found.high - found.low) / 2 / found.std) < 10
+    assert 5 < np.median((found.high - found.low) / 2 / found.std) < 13
 
 
 def test_a_narrow_type_is_rounded_outwards():

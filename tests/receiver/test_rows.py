@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from qotac_phy import Channel, Stream, inspect, plan, simulate, transmit
 from tests.support import (
     H2,
-    assert_honest,
+    assert_calibrated,
     codes,
     decode,
     gaussian,
@@ -129,4 +129,4 @@ def test_a_spare_antenna_sees_a_pulse_between_the_checks(level):
     for start in 300 + 448 + 144 * 5 + sent.shape[-1] * np.arange(12):
         tone = np.exp(2j * np.pi * rng.integers(-45, 45) / 128 * np.arange(144))
         samples[:, start : start + 144] += level * gaussian(rng, 4, 1) * tone
-    assert_honest(rows_of(decode(link, samples)), f.mean(0))
+    assert_calibrated(rows_of(decode(link, samples)), f, g)

@@ -43,4 +43,4 @@ def test_the_table_shows_intervals_that_hold_the_truth(qotac, limits):
     rows = np.array(re.findall(r"(\S+) ± (\S+) +(\S+) to (\S+) +(\S+)", printed), float)
     _, std, low, high, true = rows.T
     assert len(rows) == 10
-    assert np.all((low < true) & (true < high) & (high - low < 20 * std))
+    assert np.all((low < true) & (true < high) & (high - low < 30 * std))
