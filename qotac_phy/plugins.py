@@ -150,7 +150,7 @@ def call_combiner(combiner: Hook, H: Complex, noise_variance: Real | float, c: R
     def for_i_and_q(weights: Real) -> Complex:
         u = call(noise_variance, weights)
         if u.shape == shape:
-            return u[..., None, :] * combiners.RAILS
+            return u[..., None, :] * combiners.I_AND_Q
         if u.shape != (2, *pair):
             raise call.refuse(f"returned the shape {u.shape}")
         if np.iscomplexobj(u):

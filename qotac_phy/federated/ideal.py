@@ -44,7 +44,7 @@ def _burst(
     sums, stds, half_widths = np.empty((3, len(H), values.shape[-1], 2))
     for streams in map(list, scheme.parts):
         c = sizes[[streams[0], streams[-1]]]
-        a = combiners.rail_combiners(H, variance, c, scheme.assumed_levels)[:, : len(streams)]
+        a = combiners.iq_combiners(H, variance, c, scheme.assumed_levels)[:, : len(streams)]
         through = combiners.real_vector(a @ H.conj()).reshape(len(H), len(streams), 2, -1)
         through = (through[:, :, : len(streams)] * gains[streams]).reshape(len(H), len(streams), -1)
         sent = values[:, streams].reshape(len(H), -1, values.shape[-1])

@@ -62,7 +62,7 @@ def ideal_combiners(
     wanted = [scaled[..., [streams[0], streams[-1]], :] for streams in scheme.parts]
     if combiner is None:
         levels = scheme.assumed_levels
-        return H, wanted, [combiners.rail_combiners(H, variance, c, levels) for c in wanted]
+        return H, wanted, [combiners.iq_combiners(H, variance, c, levels) for c in wanted]
     return H, wanted, [call_combiner(combiner, H, variance, c) for c in wanted]
 
 
@@ -84,7 +84,7 @@ def _moving_nmse(
     H, wanted, designed = ideal_combiners(profile, H, variance, combiner, precoder)
     parts = zip(scheme.parts, scheme.sent_levels, wanted, designed, strict=True)
     errors = [
-        combiners.rail_errors(a, H, variance, c, levels)[..., : len(streams)]
+        combiners.iq_errors(a, H, variance, c, levels)[..., : len(streams)]
         for streams, levels, c, a in parts
     ]
     error = np.concatenate(errors, axis=-1)

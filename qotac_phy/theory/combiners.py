@@ -11,7 +11,7 @@ from ..errors import InputError, require
 from .linalg import adjoint, matmul, solve_loaded
 
 #: What a unit value on I and on Q adds to a symbol, `[I or Q, 1]`.
-RAILS = np.array([[1], [1j]], np.complex64)
+I_AND_Q = np.array([[1], [1j]], np.complex64)
 
 
 def real_vector(y: Numbers) -> Real:
@@ -116,7 +116,7 @@ def level_covariance(devices: int, levels: Real) -> Real:
     return np.kron(np.diag(levels[:, 0]), shared) + np.kron(np.diag(levels[:, 1]), apart)
 
 
-def rail_combiners(H: Complex, noise_variance: Real | float, c: Real, levels: Real) -> Complex:
+def iq_combiners(H: Complex, noise_variance: Real | float, c: Real, levels: Real) -> Complex:
     """Return the MMSE combiners u = (H_r C H_rᵀ + σ²/2 I)⁻¹ H_r C c for the sums on I and on Q.
 
     `c[..., I or Q, K]` holds the weights of the two sums, and `levels` the eigenvalues of C. Each
@@ -124,20 +124,18 @@ def rail_combiners(H: Complex, noise_variance: Real | float, c: Real, levels: Re
     """
     variance = np.asarray(noise_variance) / 2
     if not np.ptp(levels):
-        return mmse_weights(H, variance / levels[0, 0], c.mT).mT * RAILS
+        return mmse_weights(H, variance / levels[0, 0], c.mT).mT * I_AND_Q
     root = level_covariance(H.shape[-1], np.sqrt(levels))
-    u = mmse_weights(real_channel(H) @ root, variance, root @ real_vector(c * RAILS).mT)
+    u = mmse_weights(real_channel(H) @ root, variance, root @ real_vector(c * I_AND_Q).mT)
     return complex_vector(u.mT)
 
 
 def rail_leaks(a: Complex, H: Complex, c: Real) -> Real:
     """Return the misalignment H_rᵀ u − c, `[..., I or Q, 2K]`: the error of each symbol's gain."""
-    return real_vector(a @ H.conj() - c * RAILS)
+    return real_vector(a @ H.conj() - c * I_AND_Q)
 
 
-def rail_errors(
-    a: Complex, H: Complex, noise_variance: Real | float, c: Real, levels: Real
-) -> Real:
+def iq_errors(a: Complex, H: Complex, noise_variance: Real | float, c: Real, levels: Real) -> Real:
     """Return the mean squared error `[..., I or Q]` of any linear combiners.
 
     It is E (uᵀ y_r − cᵀ s)², which is the power of the misalignment plus that of the noise.

@@ -62,10 +62,10 @@ def test_combiner_under_a_prior(antennas):
     C = combiners.level_covariance(4, levels)
     np.testing.assert_allclose([C[0, 0], C[0, 1], C[4, 5], C[0, 4]], [1, 0.9, 0.2, 0], atol=1e-12)
     expected = np.linalg.inv(H_r @ C @ H_r.T + 0.1 * np.eye(2 * antennas)) @ H_r @ C @ c
-    a = combiners.rail_combiners(H, 0.2, np.ones((2, 4)), levels)
+    a = combiners.iq_combiners(H, 0.2, np.ones((2, 4)), levels)
     np.testing.assert_allclose(combiners.real_vector(a[0]), expected, atol=1e-10)
     least = c @ C @ c - expected @ H_r @ C @ c
-    assert combiners.rail_errors(a, H, 0.2, np.ones((2, 4)), levels)[0] == pytest.approx(least)
+    assert combiners.iq_errors(a, H, 0.2, np.ones((2, 4)), levels)[0] == pytest.approx(least)
 
 
 def test_joint_precoder_keeps_the_power_limit_and_nears_the_reference():
