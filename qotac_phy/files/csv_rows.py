@@ -13,7 +13,7 @@ import numpy as np
 import orjson
 
 from ..dsp import Integer, Numbers, Real
-from ..kernels.text import lines_of, round_ends, round_errors
+from ..kernels.csv_text import lines_of, round_ends, round_errors
 
 _ROUNDED = re.compile(r"[fg]_(std|low|high)(_\d+)?")
 _COUNTERS = ("index", "burst", "devices", "flagged")

@@ -10,7 +10,7 @@ from pathlib import Path
 
 from ..errors import RadioError
 from ..files.output import replacing, unused_name, writing
-from ..files.results import STDOUT, ResultsWriter, results_format
+from ..files.result_files import STDOUT, ResultsWriter, results_format
 from ..files.text import StrPath
 from ..flags import DUPLICATE, WEAK, Severity, severity_of
 from ..results import Burst, Flag, Results

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from ..dsp import Complex, Numbers, Real, energy
 from ..errors import InputError, require
-from .linalg import adjoint, matmul, solve_loaded
+from .small_matrices import adjoint, matmul, solve_loaded
 
 #: What a unit value on I and on Q adds to a symbol, `[I or Q, 1]`.
 I_AND_Q = np.array([[1], [1j]], np.complex64)
