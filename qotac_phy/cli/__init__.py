@@ -28,7 +28,7 @@ from . import (
     sweep,
     transmit,
 )
-from .console import StderrHandler, say
+from .console import StderrHandler, allow_any_encoding, say
 
 app = typer.Typer(
     help="Compute two functions of many devices' readings over the air.",
@@ -83,6 +83,7 @@ def main(arguments: list[str] | None = None) -> None:
     """
     # The matrices are small, and BLAS threads would only take cores from the radios.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    allow_any_encoding()
     log, handler = logging.getLogger("qotac_phy"), StderrHandler()
     log.setLevel(logging.INFO)
     log.addHandler(handler)

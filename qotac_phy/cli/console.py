@@ -1,5 +1,7 @@
 """Printing for all commands. Results go to stdout, and messages go to stderr."""
 
+import codecs
+import io
 import json
 import logging
 import math
@@ -15,9 +17,32 @@ if TYPE_CHECKING:
     from rich.table import Table
 
 
+_IN_ASCII = {"±": "+/-", "−": "-", "×": "x", "≥": ">=", "≤": "<=", "µ": "u", "φ": "phi", "ψ": "psi"}
+
+
+def _spell_in_ascii(error: UnicodeError) -> tuple[str, int]:
+    """Replace the characters that an encoding lacks, by their usual spelling or by an escape."""
+    assert isinstance(error, UnicodeEncodeError)
+    missing = error.object[error.start : error.end]
+    return "".join(_IN_ASCII.get(c) or ascii(c)[1:-1] for c in missing), error.end
+
+
+codecs.register_error("spell_in_ascii", _spell_in_ascii)
+
+
+def allow_any_encoding() -> None:
+    """Let printing succeed on a terminal whose encoding lacks characters such as ±."""
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="spell_in_ascii")
+
+
 def plain(text: object) -> str:
     """Return the text as one line, with any control characters escaped."""
-    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in str(text))
+    line = "".join(c if c.isprintable() else repr(c)[1:-1] for c in str(text))
+    # Replace missing characters now, so that a table's columns get the right widths.
+    encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
+    return line.encode(encoding, "spell_in_ascii").decode(encoding)
 
 
 def say(text: object) -> None:

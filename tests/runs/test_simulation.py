@@ -1,6 +1,9 @@
 """A simulation's figures and messages, also where the link does not work."""
 
+import os
 import re
+import subprocess
+import sys
 
 import numpy as np
 import pytest
@@ -44,3 +47,12 @@ def test_the_table_shows_intervals_that_hold_the_truth(qotac, limits):
     _, std, low, high, true = rows.T
     assert len(rows) == 10
     assert np.all((low < true) & (true < high) & (high - low < 30 * std))
+
+
+def test_a_terminal_without_a_plus_minus_sign_gets_the_table_in_ascii():
+    command = [sys.executable, "-m", "qotac_phy", "simulate", "--bursts", "1"]
+    done = subprocess.run(
+        command, capture_output=True, env=os.environ | {"PYTHONIOENCODING": "ascii"}
+    )
+    assert done.returncode == 0
+    assert done.stdout.decode("ascii").count(" +/- ") == 10
