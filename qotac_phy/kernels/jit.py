@@ -1,4 +1,4 @@
-"""How kernels are compiled, and where the result is kept."""
+"""How Numba compiles the kernels, and where it caches the machine code."""
 
 import logging
 import os
@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 import numba
-from numba.core import event
+from numba.core import caching, event
 
 log = logging.getLogger(__name__)
 
@@ -22,7 +22,7 @@ _compile = partial(
 
 
 class _Announcer(event.Listener):  # type: ignore[misc]
-    """Explains the wait, once. Numba reports a compilation only where its cache has failed."""
+    """Tell the user once why a run is slow to start. Loading from the cache is not reported."""
 
     said = False
 
@@ -38,8 +38,31 @@ class _Announcer(event.Listener):  # type: ignore[misc]
 event.register("numba:compile", _Announcer())
 
 
+class _TolerantCache(caching.FunctionCache):  # type: ignore[misc]
+    """Numba's cache, except that a damaged file or a full disk only costs a compilation."""
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        try:
+            return super().load_overload(signature, context)
+        except Exception:  # unpickling a damaged file can raise almost anything
+            with suppress(OSError):
+                self.flush()
+            return None
+
+    def save_overload(self, signature: Any, compiled: Any) -> None:
+        with suppress(Exception):  # saving reads the index first, which may still be damaged
+            super().save_overload(signature, compiled)
+
+
+def _cached(function: F) -> F:
+    """This is `numba.njit(cache=True)` with the tolerant cache, for which Numba has no option."""
+    dispatcher = _compile()(function)
+    dispatcher._cache = _TolerantCache(function)
+    return dispatcher
+
+
 def _private_folder() -> str:
-    """A folder that only this user can write, since what lies in it will be run."""
+    """Return a temporary folder that only this user can write to, as its code will be run."""
     folder = Path(tempfile.gettempdir(), f"qotac-phy-kernels-{os.getuid()}")
     folder.mkdir(mode=0o700, exist_ok=True)
     found = folder.lstat()
@@ -49,13 +72,17 @@ def _private_folder() -> str:
 
 
 def kernel(function: F) -> F:
-    """Compile on first use. Keep the result beside the source, in the user's cache, or in /tmp."""
+    """Compile a function on its first use, and cache the result.
+
+    The cache is beside the source, in the user's cache folder, or in a temporary folder: the first
+    of these that can be written.
+    """
     with suppress(RuntimeError):
-        return _compile(cache=True)(function)
+        return _cached(function)
     usual = numba.config.CACHE_DIR
     try:
         numba.config.CACHE_DIR = _private_folder()
-        return _compile(cache=True)(function)
+        return _cached(function)
     except (RuntimeError, OSError, AttributeError):
         return _compile()(function)
     finally:
@@ -63,5 +90,8 @@ def kernel(function: F) -> F:
 
 
 def helper(function: F) -> F:
-    """Compile into the kernels that call it. Their cache only notices changes in their own file."""
+    """Compile a function into the kernels that call it.
+
+    A kernel's cache notices only changes to its own file, so keep a helper in its callers' file.
+    """
     return _compile(no_cpython_wrapper=True)(function)

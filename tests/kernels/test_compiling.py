@@ -2,8 +2,11 @@
 
 import subprocess
 import sys
+from pathlib import Path
 
 import pytest
+
+from qotac_phy.kernels.jit import kernel
 
 
 def run(code):
@@ -53,3 +56,21 @@ print(count())
 """
     before, after = map(int, run(code).stdout.split())
     assert before == after > 0
+
+
+@pytest.mark.parametrize("suffix", [".nbi", ".nbc"])
+@pytest.mark.parametrize("kept", [0, 0.5])
+def test_a_damaged_cache_is_compiled_again(tmp_path, suffix, kept):
+    def load():
+        namespace = {"__name__": __name__}
+        exec(compile(source.read_text(), source, "exec"), namespace)
+        return kernel(namespace["double"])
+
+    source = tmp_path / "mine.py"
+    source.write_text("def double(x):\n    return 2 * x\n")
+    assert load()(1) == 2
+    (file,) = Path(load().stats.cache_path).glob(f"*{suffix}")
+    file.write_bytes(file.read_bytes()[: int(kept * file.stat().st_size)])
+    assert load()(2) == 4
+    repaired = load()
+    assert (repaired(3), repaired.stats.cache_hits.total()) == (6, 1)
