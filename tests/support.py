@@ -1,5 +1,6 @@
 """What the tests share. Their channel is plain NumPy, independent of the package's simulator."""
 
+import time
 from dataclasses import replace
 from pathlib import Path
 
@@ -108,3 +109,11 @@ def assert_calibrated(rows, f, g):
             assert np.median(half_widths) < 15, f"the intervals of {name} are too wide"
         else:  # A flagged row may be poor, but no error bar needs to exceed half of the range.
             assert np.median(std) < np.ptp(f if name == "f" else g) / 2, f"{name} says nothing"
+
+
+def wait_until(condition, seconds=120):
+    """Wait for another thread or process."""
+    deadline = time.monotonic() + seconds
+    while not condition():
+        assert time.monotonic() < deadline
+        time.sleep(0.01)

@@ -96,6 +96,7 @@ class Bench:
         require(len(plutos) < 2, f"{PLUTO_ADVICE} for each Pluto")
         used = [(device.radio, device.channel) for device in self.devices if device.radio != REMOTE]
         require(len(set(used)) == len(used), "two devices have the same radio")
+        _check_plutos(self)
         require(
             all(device.values is None for device in self.devices if device.radio == REMOTE),
             "a remote device's values stay on its host: give them to qotac join",
@@ -105,6 +106,22 @@ class Bench:
     def inputs(self) -> list[str]:
         """The names of the key file and the files of readings."""
         return [name for name in (self.key_file, *(d.values for d in self.devices)) if name]
+
+
+def _check_plutos(bench: Bench) -> None:
+    """Refuse the ways of sharing a Pluto that cannot work."""
+    plutos = [device.radio for device in bench.devices if device.radio.startswith("pluto:")]
+    for radio in plutos:
+        require(
+            plutos.count(radio) == 1,
+            f"two devices have the same radio, {radio}. A Pluto can be only one device, because "
+            "its two channels share an LO and a buffer",
+        )
+        require(
+            radio != bench.access_point.radio or not radio.startswith("pluto:usb:"),
+            f"{radio} is the access point and a device, but a usb: address can be opened only "
+            "once. Use its ip: address for both",
+        )
 
 
 def all_devices_local(bench: Bench) -> bool:
@@ -128,7 +145,7 @@ def profile_path(bench_path: StrPath) -> Path:
 def load_bench(path: StrPath) -> Bench:
     """Read a bench file and its profile, and check them. No radio is opened.
 
-    Args:
+    Parameters:
         path: The TOML file. The paths inside it are relative to its folder.
 
     Returns:

@@ -12,6 +12,7 @@ from ..dsp import Real
 from ..errors import InputError, RadioError, require
 from ..files.readings.load import load_readings, read_together
 from ..metrics.synthetic import draw_readings
+from ..radio.connect import can_share
 from ..results import Burst
 from ..schemes import inputs_of
 from ..schemes.inputs import OtherInputs
@@ -29,11 +30,12 @@ DEFAULT_BURSTS = 200
 def needs_process(bench: Bench, device: int) -> bool:
     """Return True if the device needs its own process.
 
-    It does not in lockstep mode, where the emulated radios wait for the host. A device that shares
-    its radio cannot have one, because the radio may open in one process only.
+    It does not in lockstep mode, where the emulated radios wait for the host. It cannot have one
+    if it shares a radio that opens in only one process.
     """
     radios = [radio.radio for radio in (bench.access_point, *bench.devices)]
-    return not bench.lockstep and radios.count(bench.devices[device].radio) == 1
+    radio = bench.devices[device].radio
+    return not bench.lockstep and (radios.count(radio) == 1 or can_share(radio))
 
 
 def _local_node(bench: Bench, device: int, readings: Real | None) -> Node | NodeProcess:

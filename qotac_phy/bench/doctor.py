@@ -10,6 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..dsp import Block, to_db
 from ..errors import RadioError
 from ..metrics.bound import shortage
 from ..profile import Profile
@@ -23,7 +24,9 @@ from .host_speed import measure_host_speed
 _PULSE_WAIT_S = 1.5
 # A radio is too slow below this fraction of the sample rate. The margin is for the host's timer.
 _SLOW = 0.9
+# The last bit of a 12-bit ADC. A weaker signal is lost in the quantisation noise.
 _QUIETEST_DBFS = -66
+# A peak this close to full scale has probably been clipped.
 _LOUDEST_PEAK_DBFS = -1
 
 
@@ -59,7 +62,18 @@ def _rate(name: str, profile: Profile, samples: int, elapsed_s: float, losses: i
     return Check(f"{name} rate", "ok", text)
 
 
-def _levels(name: str, survey: Survey) -> Iterator[Check]:
+def _last_bit_dbfs(block: Block) -> float:
+    """Return the level of the ADC's last bit, from the smallest step between two samples.
+
+    This is −42 dBFS for an 8-bit radio. Some radios deliver more bits than their ADC has, so the
+    result is never below the last bit of 12.
+    """
+    steps = np.diff(np.unique([block.samples.real, block.samples.imag]))
+    return max(float(to_db(steps.min() ** 2)), _QUIETEST_DBFS) if len(steps) else _QUIETEST_DBFS
+
+
+def _levels(name: str, survey: Survey, last_bit_dbfs: float) -> Iterator[Check]:
+    """Check that each antenna's level is between the ADC's last bit and its full scale."""
     for n, (rms, peak) in enumerate(zip(survey.rms_dbfs, survey.peak_dbfs, strict=True)):
         subject, text = f"{name} antenna {n}", f"RMS {rms:.0f} dBFS, peak {peak:.0f} dBFS"
         if peak < -290:
@@ -68,7 +82,7 @@ def _levels(name: str, survey: Survey) -> Iterator[Check]:
             survey.clipped_stretches and peak == survey.peak_dbfs.max()
         ):
             yield Check(subject, "fault", f"{text}: it clips. Lower the gain or add an attenuator")
-        elif rms < _QUIETEST_DBFS:
+        elif rms < last_bit_dbfs:
             yield Check(subject, "note", f"{text}: near the converter's last bit. Raise the gain")
         else:
             yield Check(subject, "ok", text)
@@ -111,7 +125,7 @@ def _receiver(
     checks.append(_rate(radio.radio, profile, samples, elapsed_s, source.overflows))
     for block in blocks:
         survey.add(block)
-    return [*checks, *_levels(radio.radio, survey)], source.antennas
+    return [*checks, *_levels(radio.radio, survey, _last_bit_dbfs(blocks[-1]))], source.antennas
 
 
 def _transmitter(
@@ -166,7 +180,7 @@ def doctor(
 ) -> list[Check]:
     """Check the drivers, stream each named radio for a short time, and time this host.
 
-    Args:
+    Parameters:
         profile: It gives the sample rate and the frequency to try.
         receivers: The radios to receive with.
         transmitters: The radios to transmit with. They send only zeros.

@@ -50,7 +50,8 @@ class Node:
     """One device. It takes requests, and runs its radio on a thread.
 
     After the radio has failed, a request with `start` opens it again. `own_time` is False for a
-    device on the access point's own radio, whose hardware time needs no alignment.
+    device on the access point's own radio, whose hardware time needs no alignment. `watched` is
+    False if another process already silences the radio when this one dies.
     """
 
     def __init__(
@@ -60,10 +61,11 @@ class Node:
         radio: RadioSettings,
         readings: Real | None,
         own_time: bool = True,
+        watched: bool = True,
     ) -> None:
         self._profile, self._radio, self._readings = profile, radio, readings
         self._transmitter, self._own_time = Transmitter(profile, device), own_time
-        self._changed = threading.Condition()
+        self._watched, self._changed = watched, threading.Condition()
         self._orders: list[Order] = []
         self._thread: threading.Thread | None = None
         self._state = RadioState.IDLE
@@ -134,7 +136,7 @@ class Node:
 
     def _run(self) -> None:
         try:
-            with open_sink(self._radio, self._profile) as sink:
+            with open_sink(self._radio, self._profile, self._watched) as sink:
                 (self._send_timed if self._timed else self._stream)(sink)
         except (RadioError, InputError) as error:
             self.error = error

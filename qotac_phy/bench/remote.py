@@ -157,7 +157,7 @@ def join(
 
     The readings stay on this host. Only orders and status messages cross the network.
 
-    Args:
+    Parameters:
         address: `HOST:PORT`, where the bench listens.
         profile: The same profile that the bench uses.
         device: This device's number. The bench file must give it `radio = "remote"`.

@@ -108,7 +108,7 @@ def run_bench(
 
     The run ends when all readings have been sent, or at Ctrl-C.
 
-    Args:
+    Parameters:
         bench: The radios and the profile, usually from `load_bench`.
         bursts: Send at most this many bursts. With random readings, the default is 200.
         f: The readings for f, `[device, row]`. They replace the devices' files.

@@ -104,10 +104,24 @@ class Scheduler:
         if burst.number is None:
             return
         key = burst.number % self._modulus
+        if key in self._slots and self._is_stray_copy(burst, self._slots[key]):
+            return
         if slot := self._slots.pop(key, None) or self._overdue_soundings.pop(key, None):
             self._settle(slot, burst, now)
             if self._feedback is not None and slot.precoding is not None and burst.measurement:
                 self._feedback.observe(slot.precoding, burst.measurement)
+
+    def _is_stray_copy(self, burst: Burst, slot: _Slot) -> bool:
+        """Return True if a burst of data is far from its place and lacks some of its devices.
+
+        After an underflow, a device's bursts arrive late and alone. Such a burst must not be
+        taken for the retransmission that has the same number. After an overflow at the access
+        point, bursts are also far from their place, but they have all of their devices.
+        """
+        if not slot.senders[0][2].count or abs(burst.position - slot.target) < self._period / 2:
+            return False
+        seen = burst.measurement
+        return seen is not None and any(np.isnan(seen.snr_db[c.device]) for c, *_ in slot.senders)
 
     def expire(self, decoded: int) -> None:
         """Count as lost the bursts that should have arrived before position `decoded`."""

@@ -6,6 +6,7 @@ from contextlib import ExitStack
 from ..files.text import StrPath
 from ..metrics.bound import warn_of_shortage
 from ..plugins import Choice
+from ..processes import short_garbage_collections
 from ..radio.base import Source
 from ..radio.connect import open_source
 from ..radio.reader import ReadAhead
@@ -34,6 +35,7 @@ class Session(ExitStack):
         self._bench, self._pool, profile = bench, pool, bench.profile
         self._receiver = Receiver(profile, combiner=combiner)
         with ExitStack() as stack:
+            stack.enter_context(short_garbage_collections())
             source: Source = stack.enter_context(open_source(bench.access_point, profile))
             if bench.timing == "timed":
                 source.check_timing(any(d.radio != bench.access_point.radio for d in bench.devices))

@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from ..bench.run import BenchRun
 
 _REDRAW_S = 0.25
-_HEADINGS = ("device", "state", "SNR dB", "delay", "offset Hz", "ppm", "bursts", "locks")
+_HEADINGS = ("device", "state", "SNR dB", "delay", "CFO Hz", "ppm", "bursts", "locks")
 
 
 def _device_rows(summary: dict[str, Any]) -> list[list[object]]:
@@ -74,7 +74,7 @@ def _live_display() -> "Iterator[Callable[[BenchRun], None] | None]":
 def command(
     bench: Annotated[Path, Argument(metavar="BENCH.toml", help="The file that lists the radios.")],
     bursts: Annotated[
-        int | None, Option(help="At most this many; 200 of made-up readings if not given.")
+        int | None, Option(help="Send at most this many; with random readings, 200.")
     ] = None,
     columns: options.Columns = "f,g",
     decimal: options.Decimal = None,
@@ -90,7 +90,7 @@ def command(
     reports: options.Reports = None,
     as_json: options.Json = False,
 ) -> None:
-    """Lock a bench of radios and compute on it."""
+    """Synchronise a bench of radios, and compute the functions over the air."""
     from ..bench.config import Bench, load_bench, profile_path
     from ..bench.run import run_bench
     from ..files.output import check_outputs
@@ -98,8 +98,9 @@ def command(
 
     asked = options.reading(locals()).items()
     loaded = replace(load_bench(bench), **{k: x for k, x in asked if x != getattr(Bench, k)})
-    check_outputs([out, reports, *recording_paths(record)], [bench, profile_path(bench)])
-    # Rows that went to no file would pile up in memory.
+    inputs = [bench, profile_path(bench)]
+    check_outputs([out, reports, *recording_paths(record)], inputs)
+    # Without a file, the rows would collect in memory, so they go to the null device.
     with _live_display() as update:
         run = run_bench(
             loaded,
@@ -120,3 +121,9 @@ def command(
         print(f"\n{_outcome(summary)}")
     if not (run.reception._usable and run.bursts_whole):
         fail("nothing usable arrived: " * bool(run.reception.rows) + run.reception.describe())
+    lost = [k for k, d in enumerate(summary["devices"]) if d["locks"] > 1 or d["state"] != "locked"]
+    if lost and 2 * run.bursts_whole < run.reception.bursts_received:
+        fail(
+            f"device {lost[0]} lost its lock, and most bursts are incomplete. "
+            "With resend = true in the bench file, the other devices would wait for it"
+        )

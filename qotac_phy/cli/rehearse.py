@@ -2,7 +2,6 @@
 
 import json
 from dataclasses import replace
-from enum import StrEnum
 from pathlib import Path
 from typing import Annotated
 
@@ -13,38 +12,46 @@ from ..errors import require
 from . import options
 from .code import load_hook, load_scheme
 from .console import print_json
+from .ready import Ready
 
 _DROPOUT_S = (1.8, 2.1)
 
 
-class Kind(StrEnum):
-    pluto = "pluto"
-    soapy = "soapy"
-
-
 def command(
-    kind: Annotated[Kind, Argument(help="Free-running Plutos, or SoapySDR radios.")],
+    kind: Annotated[
+        Ready,
+        Argument(
+            metavar="BENCH",
+            case_sensitive=False,
+            help="The radios: two-plutos, three-plutos, rtl-sdr, pluto (two channels) or soapy.",
+        ),
+    ],
     module: Annotated[
         str | None,
-        Option(help="With soapy: uhd (timed; the default), b200mini, lime, hackrf or bladerf."),
+        Option(
+            help="With soapy: uhd (timed; the default), b200mini, lime, hackrf, bladerf or "
+            "timestamp-pluto."
+        ),
     ] = None,
     bursts: Annotated[int, Option(min=1, help="How many bursts to send.")] = 200,
-    snr: Annotated[float, Option(metavar="DB", min=-20, max=60, help="Per device.")] = 20.0,
-    ppm: Annotated[float, Option(min=0, max=100, help="The outermost crystals' error.")] = 20.0,
-    drift: Annotated[float, Option(min=-10, max=10, help="Their drift, in ppm per second.")] = 0.01,
-    duty: Annotated[float, Option(help="The share of the time that bursts fill.")] = 0.25,
+    snr: Annotated[float, Option(metavar="DB", min=-20, max=60, help="The SNR per device.")] = 20.0,
+    ppm: Annotated[float, Option(min=0, max=100, help="The largest crystal error.")] = 20.0,
+    drift: Annotated[float, Option(min=-10, max=10, help="Its drift in ppm per second.")] = 0.01,
+    duty: Annotated[
+        float, Option(help="The fraction of the time in which bursts are sent.")
+    ] = 0.25,
     dropout: Annotated[
         bool, Option("--dropout", help="Unplug the last device from 1.8 s to 2.1 s.")
     ] = False,
     resend: Annotated[bool, Option("--resend", help="Send lost bursts again.")] = False,
     real_time: Annotated[
-        bool, Option("--real-time", help="Let the air run by the wall clock, and never wait.")
+        bool, Option("--real-time", help="Let the radios run by the wall clock, and never wait.")
     ] = False,
     perfect: Annotated[
-        bool, Option("--perfect", help="No carrier leak, phase noise or image.")
+        bool, Option("--perfect", help="No LO leakage, phase noise or IQ imbalance.")
     ] = False,
-    profile: Annotated[Path | None, Option(help="In place of the ready benches' link.")] = None,
-    seed: Annotated[int, Option(min=0, help="Picks the channel and the readings.")] = 0,
+    profile: Annotated[Path | None, Option(help="Use this profile, not the ready bench's.")] = None,
+    seed: Annotated[int, Option(min=0, help="It selects the channel and the readings.")] = 0,
     scheme: options.Scheme = None,
     combiner: options.Combiner = None,
     precoder: options.Precoder = None,
@@ -52,17 +59,17 @@ def command(
     record: options.Record = None,
     as_json: options.Json = False,
 ) -> None:
-    """Rehearse a bench on emulated radios, through their real drivers."""
+    """Run a bench on emulated radios, through their real drivers."""
     from ..emulation.launch import run_command
     from ..emulation.radio import PERFECT
-    from ..emulation.virtual import READY_PROFILE, VirtualBench
+    from ..emulation.virtual import VirtualBench, ready_profile
     from ..files.output import check_outputs
     from ..files.profiles import load_profile
     from ..files.recordings.recording import recording_paths
     from ..plugins import with_precoder
     from ..schemes import has_combiner, with_scheme
 
-    require(module is None or kind == Kind.soapy, "--module goes with soapy")
+    require(module is None or kind == Ready.soapy, "--module goes with soapy")
     require(out != "-", "--out takes a file here")
     check_outputs([out, *recording_paths(record)], [profile])
     arguments = [f"--bursts={bursts}", *["--json"] * as_json]
@@ -74,7 +81,7 @@ def command(
         "precoder": precoder,
     }
     arguments += [f"--{name}={value}" for name, value in passed.items() if value]
-    link = READY_PROFILE if profile is None else load_profile(profile)
+    link = ready_profile(kind) if profile is None else load_profile(profile)
     with VirtualBench(
         (module or kind).lower(),
         profile=with_precoder(with_scheme(link, load_scheme(scheme)), load_hook(precoder)),

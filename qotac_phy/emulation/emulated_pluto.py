@@ -1,11 +1,16 @@
-"""An emulated PlutoSDR: a server for the text protocol of `iiod`, as libiio 0.x speaks it.
+"""An emulated PlutoSDR: a server for the text protocol of `iiod` 0.x, which the firmware runs.
 
-It boots under AGC and with its transmitter on, ignores a gain until the mode is manual, refuses
-settings out of range, rounds its frequency, converts 12 bits, drops its queue when a buffer is
-closed, and tells of lost samples only in its status register. Settings outlast a connection.
+Clients with libiio 0.x and 1.x can both connect to it. Like the real radio, it
+
+- boots with AGC and with its transmitter on, and ignores a receive gain under AGC;
+- refuses settings that are out of range, rounds its frequency, and has 12-bit converters;
+- keeps all settings after a client has left, including the number of kernel buffers;
+- drops the queue when a buffer is closed, and reports lost samples only in a status register.
 """
 
 import errno
+import threading
+from collections import Counter
 from typing import IO
 
 import numpy as np
@@ -18,10 +23,16 @@ from .server import LoopbackServer
 _PHY, _TX, _RX = "iio:device0", "iio:device1", "iio:device2"
 _STATUS_REGISTER = 0x80000088
 _KERNEL_BUFFERS = 4
+# `iiod` waits 50 ms for a busy device. The emulator's threads may be slower to close a buffer.
+_BUSY_WAIT_S = 0.2
+# The errors for a client that has not opened the device's buffer.
+_NEED_A_BUFFER = {"CLOSE": errno.ENXIO, "READBUF": errno.EBADF, "WRITEBUF": errno.EBADF}
 _LOWEST_RATE_WITHOUT_FIR = 25_000_000 // 12
 _PATH_RATES = "BBPLL:768000000 DAC:96000000 T2:32000000 T1:16000000 TF:8000000 TXSAMP:2000000"
 _DTD = (
-    "<!DOCTYPE context [<!ELEMENT context (device)*>"
+    "<!DOCTYPE context [<!ELEMENT context (device|context-attribute)*>"
+    "<!ELEMENT context-attribute EMPTY>"
+    "<!ATTLIST context-attribute name CDATA #REQUIRED value CDATA #REQUIRED>"
     "<!ELEMENT device (channel|attribute|debug-attribute)*>"
     "<!ELEMENT channel (scan-element?,attribute*)><!ELEMENT attribute EMPTY>"
     "<!ELEMENT scan-element EMPTY><!ELEMENT debug-attribute EMPTY>"
@@ -36,18 +47,20 @@ Key = tuple[str, ...]
 
 
 def _attributes(channels: int) -> dict[Key, str]:
-    """Each attribute's first value, under the words by which READ and WRITE name it."""
+    """Return each attribute's value after booting. The keys are the words of a READ command."""
     values: dict[Key, str] = {
         (_PHY, "filter_fir_config"): "",
         (_PHY, "tx_path_rates"): _PATH_RATES,
         (_PHY, "INPUT", "out", "voltage_filter_fir_en"): "0",
         (_PHY, "OUTPUT", "altvoltage0", "frequency"): "2400000000",
         (_PHY, "OUTPUT", "altvoltage1", "frequency"): "2450000000",
+        (_PHY, "OUTPUT", "altvoltage0", "frequency_available"): "[325000000 1 3800000000]",
+        (_PHY, "OUTPUT", "altvoltage1", "frequency_available"): "[325000000 1 3800000000]",
         (_PHY, "OUTPUT", "altvoltage0", "powerdown"): "0",
         (_PHY, "OUTPUT", "altvoltage1", "powerdown"): "0",
         (_PHY, "ensm_mode"): "fdd",
         (_PHY, "DEBUG", "loopback"): "0",
-        # Here, by how much the FPGA's filter divides the converter's rate.
+        # These two are stored as the decimation factor of the FPGA's filter.
         (_RX, "INPUT", "voltage0", "sampling_frequency"): "1",
         (_TX, "OUTPUT", "voltage0", "sampling_frequency"): "1",
         (_TX, "DEBUG", "direct_reg_access"): "0",
@@ -66,7 +79,9 @@ def _attributes(channels: int) -> dict[Key, str]:
     return values | {(_TX, "OUTPUT", f"altvoltage{n}", "raw"): "1" for n in range(4 * channels)}
 
 
-def _xml(keys: list[Key], channels: int) -> str:
+def _xml(keys: list[Key], channels: int, identity: dict[str, str]) -> str:
+    """Return the description of the context, which a client asks for first."""
+
     def device(identity: str, name: str, side: str = "", coding: str = "") -> str:
         own = [key[1:] for key in keys if key[0] == identity]
         scanned = {
@@ -87,6 +102,7 @@ def _xml(keys: list[Key], channels: int) -> str:
 
     return (
         f'<?xml version="1.0" encoding="utf-8"?>{_DTD}<context name="network">'
+        + "".join(f'<context-attribute name="{k}" value="{x}"/>' for k, x in identity.items())
         + device(_PHY, "ad9361-phy")
         + device(_TX, "cf-ad9361-dds-core-lpc", "output", "le:S16/16")
         + device(_RX, "cf-ad9361-lpc", "input", "le:S12/16")
@@ -98,24 +114,36 @@ class EmulatedPluto(LoopbackServer):
     def __init__(self, medium: Medium, radio: Radio, channels: int = 1) -> None:
         self._medium, self.radio, self._channels = medium, radio, channels
         self.attributes = _attributes(channels)
+        #: The context's attributes, which name the board and the chip.
+        self.identity = {
+            "hw_model": "Analog Devices PlutoSDR Rev.C (Z7010-AD9363A)",
+            "ad9361-phy,model": "ad9363a",
+        }
         #: The devices whose buffers are open, with their channel masks.
         self.open_buffers: dict[str, int] = {}
-        self._buffers = dict.fromkeys((_RX, _TX), _KERNEL_BUFFERS)
+        #: The number of kernel buffers of each device.
+        self.kernel_buffers = dict.fromkeys((_RX, _TX), _KERNEL_BUFFERS)
+        self._clients, self._cyclic = Counter[str](), set[str]()
+        self._closed = threading.Condition()
         self._queue = 0
         #: The transmit gain at each time that the transmitter was tuned.
         self.gains_while_tuned: list[float] = []
+        #: Each sample rate that was set while a stream was open. One clock drives both directions.
+        self.rates_while_streaming: list[float] = []
         self.apply()
         super().__init__()
 
     def apply(self) -> None:
-        """Let the radio follow its attributes."""
+        """Copy the attributes to the radio's physical model."""
         values = self.attributes
         running = values[_PHY, "ensm_mode"] == "fdd" and values[_PHY, "DEBUG", "loopback"] == "0"
-        for chain, side, oscillator, core in (
-            (self.radio.rx, "INPUT", "altvoltage0", _RX),
-            (self.radio.tx, "OUTPUT", "altvoltage1", _TX),
+        for chain, side, oscillator, core, channels in (
+            (self.radio.rx, "INPUT", "altvoltage0", _RX, [0]),
+            (self.radio.tx, "OUTPUT", "altvoltage1", _TX, range(self._channels)),
         ):
-            chain.gain_db = float(values[_PHY, side, "voltage0", "hardwaregain"].split()[0])
+            # The model has one chain for each direction, so it takes the strongest channel.
+            gains = (values[_PHY, side, f"voltage{n}", "hardwaregain"] for n in channels)
+            chain.gain_db = max(float(gain.split()[0]) for gain in gains)
             chain.bandwidth = float(values[_PHY, side, "voltage0", "rf_bandwidth"])
             chain.rate = float(self._read((core, side, "voltage0", "sampling_frequency")))
             chain.frequency = float(values[_PHY, "OUTPUT", oscillator, "frequency"])
@@ -134,7 +162,10 @@ class EmulatedPluto(LoopbackServer):
         try:
             while (line := stream.readline(1024)) and self._medium.plugged(self.radio):
                 command, *words = line.decode().split() or [""]
-                if command:
+                if command in _NEED_A_BUFFER and words[0] not in opened:
+                    stream.write(b"%d\n" % -_NEED_A_BUFFER[command])
+                    stream.flush()
+                elif command:
                     stream.write(answer := self._answer(command, words, stream))
                     stream.flush()
                 if command == "OPEN" and answer == b"0\n":
@@ -151,7 +182,7 @@ class EmulatedPluto(LoopbackServer):
             case "VERSION":
                 return b"0.24.emulate\n"
             case "PRINT":
-                xml = _xml(list(self.attributes), self._channels).encode()
+                xml = _xml(list(self.attributes), self._channels, self.identity).encode()
                 return b"%d\n%s\n" % (len(xml), xml)
             case "READ":
                 value = self._read(tuple(words)).encode() + b"\0"
@@ -160,7 +191,7 @@ class EmulatedPluto(LoopbackServer):
                 text = stream.read(int(words[-1])).rstrip(b"\0").decode()
                 status = int(words[-1]) if self._write(tuple(words[:-1]), text) else -errno.EINVAL
             case "OPEN":
-                status = self._open(words[0], int(words[2], 16))
+                status = self._open(words[0], int(words[2], 16), cyclic="CYCLIC" in words)
             case "CLOSE":
                 self._close(words[0])
             case "READBUF":
@@ -169,11 +200,13 @@ class EmulatedPluto(LoopbackServer):
             case "WRITEBUF":
                 stream.write(b"0\n")
                 stream.flush()
-                status = self._transmit(stream.read(int(words[1])))
+                if len(data := stream.read(int(words[1]))) < int(words[1]):
+                    raise ConnectionError("the client has left")
+                status = self._transmit(data)
             case "GETTRIG":
                 status = -errno.ENOENT
             case "SET":
-                self._buffers[words[0]] = int(words[2])
+                self.kernel_buffers[words[0]] = int(words[2])
             case "TIMEOUT" | "EXIT":
                 pass
             case _:
@@ -211,6 +244,8 @@ class EmulatedPluto(LoopbackServer):
                 filtered = values[_PHY, "INPUT", "out", "voltage_filter_fir_en"] == "1"
                 if not (521e3 if filtered else _LOWEST_RATE_WITHOUT_FIR) <= float(text) <= 61.44e6:
                     return False
+                if self.open_buffers.keys() - self._cyclic:
+                    self.rates_while_streaming.append(float(text))
             case "hardwaregain":
                 low, high = (-89.75, 0) if output else (-3, 71)
                 if not low <= float(text) <= high:
@@ -224,28 +259,47 @@ class EmulatedPluto(LoopbackServer):
         self.apply()
         return True
 
-    def _open(self, device: str, mask: int) -> int:
-        if device in self.open_buffers:
-            return -errno.EBUSY
-        self.open_buffers[device] = mask
+    def _open(self, device: str, mask: int, cyclic: bool) -> int:
+        """Open a buffer. Clients may share one, unless it is cyclic.
+
+        The real radio lets clients share a receive buffer too. That is not emulated.
+        """
+
+        def available() -> bool:
+            shared = device == _TX and not cyclic and device not in self._cyclic
+            return shared or device not in self.open_buffers
+
+        with self._closed:
+            if not self._closed.wait_for(available, _BUSY_WAIT_S):
+                return -errno.EBUSY
+            self.open_buffers[device] = mask
+            self._clients[device] += 1
+            if cyclic:
+                self._cyclic.add(device)
         if device == _RX:
             self._medium.start_receiving(self.radio)
         else:
-            self.radio.dry_s = 1  # the converter runs before the first buffer is there
+            self.radio.dry_s = 1  # the DAC runs before the first buffer has arrived
         return 0
 
     def _close(self, device: str) -> None:
-        if self.open_buffers.pop(device, None) is None:
-            return
-        if device == _RX:
-            self._medium.stop_receiving()
-        else:
-            self._medium.end_stream(self.radio, self._queue)
+        with self._closed:
+            self._clients[device] -= 1
+            if self._clients[device]:
+                return
+            if device == _RX:
+                self._medium.stop_receiving()
+            elif device not in self._cyclic:
+                self._medium.end_stream(self.radio, self._queue)
+            del self.open_buffers[device]
+            self._cyclic.discard(device)
+            self._closed.notify_all()
 
     def _receive(self, size: int) -> bytes:
         antennas = self.open_buffers[_RX].bit_count() // 2
         count = size // (4 * antennas)
-        samples = self._medium.receive(self.radio, antennas, count, self._buffers[_RX] * count)[0]
+        queue = self.kernel_buffers[_RX] * count
+        samples = self._medium.receive(self.radio, antennas, count, queue)[0]
         for n, row in enumerate(samples):
             if self.attributes[_PHY, "INPUT", f"voltage{n}", "gain_control_mode"] != "manual":
                 row *= _automatic_gain(row)
@@ -253,14 +307,16 @@ class EmulatedPluto(LoopbackServer):
         return np.clip(np.rint(rails * 2048), -2048, 2047).astype("<i2").tobytes()
 
     def _transmit(self, data: bytes) -> int:
+        if _TX in self._cyclic:  # repeating a buffer is not emulated
+            return len(data)
         rails = np.frombuffer(data, "<i2").reshape(-1, self.open_buffers[_TX].bit_count())[:, :2]
         samples = ((rails >> 4) / np.float32(2048)).astype(np.float32).view(np.complex64)[:, 0]
-        self._queue = self._buffers[_TX] * len(samples)
+        self._queue = self.kernel_buffers[_TX] * len(samples)
         self._medium.stream(self.radio, samples, self._queue)
         return len(data)
 
 
 def _automatic_gain(samples: Complex) -> Real:
-    """A gain that steps every 1024 samples, and so inside bursts."""
+    """Return an AGC gain that changes every 1024 samples, and therefore inside bursts."""
     levels = np.add.reduceat(power(samples), np.arange(0, len(samples), 1024)) / 1024
     return (0.2 / np.sqrt(levels + 1e-9)).repeat(1024)[: len(samples)]

@@ -1,8 +1,8 @@
-"""The time and the queues of the simulated medium between emulated radios.
+"""The shared medium of the emulated radios: its clock, and the radios' queues.
 
-`Medium` advances only as the one receiver reads. The receiver waits for every unbroken transmit
-stream, and a transmitter waits when its queue is full, so the machine's speed changes nothing.
-`RealTimeMedium` goes by the wall clock and waits for nobody.
+`Medium` runs in lockstep: its time advances only when the receiver reads. The receiver waits for
+every transmit stream, and a transmitter waits while its queue is full. So the speed of the computer
+does not change the result. `RealTimeMedium` follows the wall clock and never waits.
 """
 
 import math
@@ -19,15 +19,18 @@ from ..dsp import Complex
 from .propagation import Propagation
 from .radio import Radio, Segment
 
-# In wall-clock time: a stream that brings nothing for this long has run dry.
+# In lockstep, a stream that delivers nothing for this long in wall-clock time has underflowed.
 _DRY_AFTER_S = 5.0
 _FIRST_PULSE_S = 0.05
-# Silence this long splits a write, so that only its bursts cost the medium any work.
+# A run of this many zeros splits a write into segments. Only the segments need to be filtered.
 _GAP_SAMPLES = 256
 
 
 class Medium:
-    """`noise_power` is per sample, at the receiver's nominal gain."""
+    """A medium in lockstep, with one receiver and any number of transmitters.
+
+    `noise_power` is the noise per sample at the receiver's nominal gain.
+    """
 
     def __init__(self, noise_power: float, seed: int = 0) -> None:
         self.radios: list[Radio] = []
@@ -49,11 +52,11 @@ class Medium:
         return not radio.unplugged[0] <= self.now < radio.unplugged[1]
 
     def next_pulse(self) -> float:
-        """The time of the next pulse per second."""
+        """Return the time of the next pulse per second."""
         return _FIRST_PULSE_S + math.floor(self.now - _FIRST_PULSE_S + 1)
 
     def idle(self, seconds: float) -> None:
-        """Let time pass where no receiver makes it."""
+        """Advance the time, unless a receiver is doing so."""
         with self._changed:
             self._now += seconds * (self._receiver is None)
 
@@ -68,25 +71,25 @@ class Medium:
             self._changed.notify_all()
 
     def _held(self, radio: Radio) -> float:
-        """The samples of its stream that have not gone out yet."""
+        """Return how many samples of the radio's stream have not been sent yet."""
         end = radio.stream_end
         return 0 if end is None else (end - radio.crystal.local(self.now)) * radio.tx.rate
 
     def _wait_for_room(self, radio: Radio, room: int) -> None:
-        """With nobody receiving, nothing waits, and the samples go out once somebody does."""
+        """Wait for room in the queue. Without a receiver, the queue has no limit."""
         self._changed.wait_for(
             lambda: self._receiver is None or self._held(radio) <= room or not self.plugged(radio)
         )
 
     def _shortfall(self, radio: Radio, in_flight: int) -> float:
-        """For how long its stream has been dry."""
+        """Return how long the radio's queue has been empty, in seconds."""
         return 0.0
 
     def stream(self, radio: Radio, samples: Complex, queue: int, in_flight: int = 0) -> None:
-        """Append to a radio's unbroken stream, once its queue has room for these samples.
+        """Append samples to a radio's continuous stream, as soon as its queue has room for them.
 
-        The last `in_flight` samples of the queue are past the host, and filled with silence if
-        the host has nothing for them.
+        `queue` is the queue's size in samples. Of these, `in_flight` samples are in USB transfers,
+        which the driver fills with zeros if the program is late.
         """
         with self._changed:
             gap_s = self._shortfall(radio, in_flight) + self._slips(radio) * radio.start_delay_s
@@ -103,7 +106,7 @@ class Medium:
             self._changed.notify_all()
 
     def end_stream(self, radio: Radio, dropped: int = 0) -> None:
-        """End a radio's stream. What has not left the last `dropped` samples of it is lost."""
+        """End a radio's stream, and drop up to `dropped` samples that are still queued."""
         with self._changed:
             if radio.stream_end is not None and dropped:
                 rate = radio.tx.rate
@@ -119,7 +122,7 @@ class Medium:
             self._changed.notify_all()
 
     def burst(self, radio: Radio, samples: Complex, start: float) -> None:
-        """Send samples from a time on the radio's own clock."""
+        """Transmit samples, starting at a time on the radio's own clock."""
         if not len(lit := np.flatnonzero(samples != 0)):
             return
         gaps = np.flatnonzero(np.diff(lit) > _GAP_SAMPLES)
@@ -136,7 +139,7 @@ class Medium:
         return due
 
     def _wait_for_samples(self, radio: Radio, count: int, queue: int) -> int:
-        """Wait until the receiver's next samples exist. Returns how many reads were lost."""
+        """Wait until the receiver's next samples exist, and return how many reads were lost."""
         until = radio.crystal.true(self._received_until + (count + FILTER_REACH) / radio.rx.rate)
 
         def starved() -> list[Radio]:
@@ -149,7 +152,7 @@ class Medium:
         return 0
 
     def receive(self, radio: Radio, antennas: int, count: int, queue: int) -> tuple[Complex, float]:
-        """The next samples `[antenna, count]`, and the first one's time on the radio's clock."""
+        """Return the next samples `[antenna, count]`, and their start on the radio's clock."""
         rate = radio.rx.rate
         with self._changed:
             if slipped := self._slips(radio):
@@ -168,7 +171,7 @@ class Medium:
         return self._propagation.receive(radio, antennas, times, sent), start
 
     def _take_segments(self, sender: Radio) -> list[Segment]:
-        """Those that have begun by the end of the read. Those that are over are forgotten."""
+        """Return the segments that have begun by now, and forget those that have ended."""
         rate, now = sender.tx.rate, sender.crystal.local(self._now) - sender.latency_s
         begun = [p for p in sender.segments if p.start - FILTER_REACH / rate < now]
         sender.segments = [
@@ -178,7 +181,7 @@ class Medium:
 
 
 class RealTimeMedium(Medium):
-    """A transmitter that is late runs dry, and a receiver that is late overflows.
+    """A medium on the wall clock. A late transmitter underflows, and a late receiver overflows.
 
     The clock starts with the first stream.
     """
@@ -227,9 +230,9 @@ class RealTimeMedium(Medium):
 
 
 class BufferedRealTimeMedium(RealTimeMedium):
-    """Its receiver fills the next buffer while the host handles the last, as a radio does.
+    """A real-time medium that computes the next buffer while the host handles the last one.
 
-    Where the reads differ in size, one may come short.
+    If the reads differ in size, one of them may return fewer samples than were asked for.
     """
 
     def __init__(self, noise_power: float, seed: int = 0) -> None:

@@ -1,4 +1,4 @@
-"""What a receiving radio gets of the transmitting ones, with both ends' analogue faults."""
+"""Compute what an emulated radio receives, with the impairments of both ends."""
 
 import numpy as np
 
@@ -11,15 +11,14 @@ _EDGE_STEP = 0.005
 
 
 class Propagation:
-    """`noise_power` is per sample, at the receiver's nominal gain."""
+    """The channel. `noise_power` is the noise per sample at the receiver's nominal gain."""
 
     def __init__(self, noise_power: float, seed: int) -> None:
         self._noise_rms, self._seed = noise_power**0.5, seed
         self._rng = np.random.default_rng([seed, 2])
         self._oscillators: dict[tuple[Radio, bool], PhaseNoise] = {}
-        band_limited(
-            np.zeros(1, np.complex64), np.zeros(1), -0.5, 0.5
-        )  # compiles before radios wait
+        # Compile the filter now, before a driver waits for samples.
+        band_limited(np.zeros(1, np.complex64), np.zeros(1), -0.5, 0.5)
 
     def _phase_noise(self, radio: Radio, receives: bool, rate: float, count: int) -> Real:
         if (radio, receives) not in self._oscillators:
@@ -31,7 +30,7 @@ class Propagation:
     def receive(
         self, receiver: Radio, antennas: int, times: Real, sent: dict[Radio, list[Segment]]
     ) -> Complex:
-        """`[antenna, time]`, at these times of the medium."""
+        """Return the received samples `[antenna, time]` at these times of the medium."""
         chain, count = receiver.rx, len(times)
         samples = self._noise_rms * complex_noise(self._rng, (antennas, count))
         own_cycles = chain.frequency * receiver.crystal.error(times)
@@ -51,7 +50,7 @@ class Propagation:
 def _baseband(
     sender: Radio, segments: list[Segment], receiver: Radio, times: Real
 ) -> Complex | None:
-    """The sender's signal about its own carrier, as far as both radios' filters pass it."""
+    """Return the sender's baseband signal after both radios' filters, or None if it is silent."""
     tx, now = sender.tx, max(float(times[0]), 1e-9)
     cfo_hz = tx.frequency * sender.crystal.local(now) / now
     cfo_hz -= receiver.rx.frequency * receiver.crystal.local(now) / now

@@ -1,4 +1,4 @@
-"""One emulated radio as the medium sees it: its crystal, its settings and what befalls it."""
+"""The physical model of one emulated radio: its crystal, its settings and its faults."""
 
 import math
 from dataclasses import dataclass, field
@@ -11,7 +11,7 @@ from ..dsp import Complex, from_db
 
 @dataclass(frozen=True)
 class Crystal:
-    """A clock whose time runs ahead of the medium's by `error`. Times are numbers or arrays."""
+    """A clock that is ahead of the true time by `error`. Times may be numbers or arrays."""
 
     ppm: float = 0.0
     drift_ppm_per_s: float = 0.0
@@ -28,13 +28,13 @@ class Crystal:
 
 @dataclass(frozen=True)
 class Analogue:
-    """The defaults are the figures of the AD9361's and the B210's data sheets."""
+    """A radio's RF impairments. The defaults are from the AD9361's and B210's data sheets."""
 
-    #: The carrier lo_leakage under full scale, at no attenuation and at 40 dB or more.
+    #: The LO leakage relative to full scale, with no attenuation and with 40 dB or more.
     lo_leakage_dbfs: tuple[float, float] = (-50, -32)
     phase_noise_deg: float = 0.37
     image_db: float = -35
-    #: Of the sample rate: the filters are flat to 0.03 inside this edge.
+    #: The filters' cut-off as a fraction of the sample rate. They are flat up to 0.03 below it.
     filter_edge: float = 0.48
 
 
@@ -43,7 +43,7 @@ PERFECT = Analogue((-300, -300), 0, -300, 0.5)
 
 @dataclass
 class Chain:
-    """The settings of a radio's receiver or its transmitter."""
+    """The settings of a radio's receive chain or its transmit chain."""
 
     gain_db: float = 0.0
     #: The gain at which a path has its stated strength.
@@ -61,6 +61,8 @@ class Chain:
 
 @dataclass(frozen=True)
 class Segment:
+    """Samples that a radio transmits without a break."""
+
     #: Its first sample's time on the sender's clock.
     start: float
     samples: Complex
@@ -68,6 +70,8 @@ class Segment:
 
 @dataclass(eq=False)
 class Radio:
+    """The state of one radio, which its emulator and the medium share."""
+
     crystal: Crystal = field(default_factory=Crystal)
     analogue: Analogue = field(default_factory=Analogue)
     rx: Chain = field(default_factory=Chain)
@@ -80,27 +84,28 @@ class Radio:
     start_delay_s: float = 0.005
     #: From a sample's time to the antenna.
     latency_s: float = 0.0
-    #: Spans of the medium's time in which it is unplugged, and in which its antenna is off.
+    #: The spans of time in which the radio is unplugged, and in which its antenna is removed.
     unplugged: tuple[float, float] = (0, 0)
     muted: tuple[float, float] = (0, 0)
-    #: Times at which its receive queue is to overflow, or its transmit queue to run dry.
+    #: Times at which its receive queue will overflow, or its transmit queue will underflow.
     slip_times: list[float] = field(default_factory=list)
-    #: Set by the medium, and cleared by the emulator that reports them.
+    #: Whether it has overflowed, and for how long it has underflowed. The medium sets these, and
+    #: the emulator clears them when it reports them.
     overflowed: bool = False
     dry_s: float = 0.0
     #: The end of its unbroken stream on its own clock, while it has one.
     stream_end: float | None = None
-    #: What it has still to put on the medium.
+    #: The samples that it still has to transmit.
     segments: list[Segment] = field(default_factory=list)
 
     @property
     def lo_leakage(self) -> float:
-        """The amplitude of its carrier. The more it attenuates, the more that stands out."""
+        """The amplitude of the LO leakage. Relative to the signal, it grows with attenuation."""
         level_db = np.interp(
             self.top_gain_db - self.tx.gain_db, (0, 40), self.analogue.lo_leakage_dbfs
         )
         return self.tx.amplitude * math.sqrt(from_db(level_db))
 
     def edge(self, chain: Chain) -> float:
-        """Where a chain's filters cut off, in Hz."""
+        """Return the cut-off frequency of a chain's filters, in Hz."""
         return min(self.analogue.filter_edge * chain.rate, chain.bandwidth / 2)

@@ -1,7 +1,7 @@
-"""A virtual bench: the radios of a ready bench, emulated on one medium."""
+"""A virtual bench: the radios of a ready bench, emulated on one shared medium."""
 
 from contextlib import ExitStack
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, Self
 
@@ -11,6 +11,7 @@ from ..bench.config import Bench, BenchDevice
 from ..channel.faults import noise_power
 from ..dsp import complex_noise, phasor, to_db
 from ..files.profiles import profile_text, table_text
+from ..files.ready_benches import READY_BENCHES
 from ..metrics.bound import ideal_nmse
 from ..metrics.synthetic import DEMO_PROFILE
 from ..profile import Profile
@@ -25,26 +26,67 @@ from .soapy.models import MODULES
 
 READY_PROFILE = replace(DEMO_PROFILE, devices=2, sample_rate=1e6, max_delay_us=4, max_echo_us=3)
 
-_SHARED = {"gain_db": 30, "clock_source": "external", "time_source": "external"}
-# The access point's keys and a device's. Only UHD's radios share a time; the others run free.
-_READY: dict[str, tuple[dict[str, Any], dict[str, Any]]] = {
-    "pluto": ({"gain_db": 30}, {"gain_db": -30}),
-    "uhd": (_SHARED | {"antenna": "RX2"}, _SHARED | {"antenna": "TX/RX"}),
-    "b200mini": ({"gain_db": 30}, {"gain_db": 60}),
-    "lime": ({"gain_db": 30, "antenna": "LNAH"}, {"gain_db": 40, "antenna": "BAND2"}),
-    "hackrf": ({"gain_db": 30}, {"gain_db": 30}),
-    "bladerf": ({"gain_db": 30}, {"gain_db": 40}),
-}
-# The whole bench's boosted pilots stay clear of the converter's full scale.
+# The amplitude of an average path. It keeps the sum of two devices' pilots below full scale.
 _LEVEL = 0.2
-_ANTENNAS = 2
+_MOST_ANTENNAS = 2
+
+
+@dataclass(frozen=True)
+class _Setup:
+    """Which radios to emulate, and their keys in the bench file."""
+
+    receiver: str
+    transmitter: str
+    access_point: dict[str, Any]
+    device: dict[str, Any]
+    timing: str = "free"
+    #: Whether device 0 transmits on the access point's radio.
+    shares_radio: bool = False
+
+
+def _ready(name: str, receiver: str, transmitter: str) -> _Setup:
+    ready = READY_BENCHES[name]
+    shares_radio = ready.access_point["radio"] == ready.devices[0]["radio"]
+    keys = ready.access_point, ready.devices[0]
+    return _Setup(receiver, transmitter, *keys, ready.timing, shares_radio)
+
+
+def _modules(receiver: str, transmitter: str, gain_db: float, ports: Any = (None, None)) -> _Setup:
+    """Return a free-running bench of SoapySDR radios, with these receive and transmit ports."""
+    access_point = {"radio": "", "gain_db": 30, "antennas": 2, "antenna": ports[0]}
+    device = {"radio": "", "gain_db": gain_db, "antenna": ports[1]}
+    return _Setup(receiver, transmitter, access_point, device)
+
+
+_SETUPS = {
+    "two-plutos": _ready("two-plutos", "pluto", "pluto"),
+    "three-plutos": _ready("three-plutos", "pluto", "pluto"),
+    "rtl-sdr": _ready("rtl-sdr", "rtlsdr", "pluto"),
+    "pluto": _ready("pluto", "pluto", "pluto"),
+    "soapy": _ready("soapy", "uhd", "uhd"),
+    "uhd": _ready("soapy", "uhd", "uhd"),
+    # A B210 receives for the radios that have only one channel.
+    "b200mini": _modules("uhd", "b200mini", 60),
+    "hackrf": _modules("uhd", "hackrf", 30),
+    "timestamp-pluto": _modules("uhd", "timestamp-pluto", 60),
+    "bladerf": _modules("bladerf", "bladerf", 40),
+    "lime": _modules("lime", "lime", 40, ports=("LNAH", "BAND2")),
+}
+
+
+def ready_profile(kind: str) -> Profile:
+    """Return the profile that a virtual bench of this kind uses by default."""
+    return replace(READY_PROFILE, **(READY_BENCHES[kind].link if kind in READY_BENCHES else {}))
 
 
 class VirtualBench:
-    """`kind` is "pluto" or a SoapySDR module, and "soapy" stands for "uhd".
+    """Start emulated radios, and describe them in `bench`. A `with` block stops them.
 
-    The devices' crystals lie evenly from −`ppm` to +`ppm`, and the channel is one flat Rayleigh
-    draw. The access point is `emulators[0]`; it is a B210 where the kind has only one channel.
+    `kind` is the name of a ready bench, or of a SoapySDR module for the devices. The errors of the
+    devices' crystals are spread evenly from −`ppm` to +`ppm`. The channel is one draw of flat
+    Rayleigh fading.
+
+    `emulators[0]` is the access point. The others are the devices that have a radio of their own.
     """
 
     def __init__(
@@ -59,52 +101,59 @@ class VirtualBench:
         real_time: bool = False,
         analogue: Analogue | None = None,
     ) -> None:
-        kind = "uhd" if kind == "soapy" else kind
-        require_known(kind, _READY, "radio")
-        self.profile, self._snr_db = profile or READY_PROFILE, snr_db
-        devices, (receiving, sending) = self.profile.devices, _READY[kind]
+        require_known(kind, _SETUPS, "radio")
+        self.profile, self._snr_db = profile or ready_profile(kind), snr_db
+        setup, devices = _SETUPS[kind], self.profile.devices
+        antennas = setup.access_point["antennas"]
         rng, level = np.random.default_rng([seed, 3]), _LEVEL / np.sqrt(devices / 2)
-        self.channel = complex_noise(rng, (_ANTENNAS, devices)).astype(complex)
+        self.channel = complex_noise(rng, (_MOST_ANTENNAS, devices)).astype(complex)[:antennas]
         noise = level**2 * noise_power(layout_of(self.profile), snr_db)
         self.medium = (BufferedRealTimeMedium if real_time else Medium)(noise, seed)
         self._stack = ExitStack()
         self.emulators: list[EmulatedPluto | EmulatedSoapy] = []
-        for k, side in enumerate([0, *np.linspace(-1, 1, devices)], start=-1):
+
+        def add_radio(model: str, channels: int, crystal_error: float) -> Radio:
             radio = Radio(
-                crystal=Crystal(ppm * side, drift_ppm_per_s * side),
+                crystal=Crystal(ppm * crystal_error, drift_ppm_per_s * crystal_error),
                 analogue=analogue or Analogue(),
-                rx=Chain(nominal_gain_db=receiving["gain_db"]),
-                tx=Chain(nominal_gain_db=sending["gain_db"]),
-                # The access point hears its own transmitter as it would a device.
-                paths=level * (self.channel[:, k] if k >= 0 else np.ones(_ANTENNAS)),
+                rx=Chain(nominal_gain_db=setup.access_point["gain_db"]),
+                tx=Chain(nominal_gain_db=setup.device["gain_db"]),
+                # The access point receives its own transmitter as strongly as a device.
+                paths=level * np.ones(antennas, complex),
             )
-            if k >= 0:
-                radio.start_delay_s, radio.latency_s = rng.uniform([0.001, 20e-6], [0.03, 21e-6])
-            emulator = self._emulate(kind, self.medium.add(radio), _ANTENNAS if k < 0 else 1)
-            self._stack.enter_context(emulator)
-            self.emulators.append(emulator)
-        first, *others = (emulator.address for emulator in self.emulators)
+            self.emulators.append(self._emulate(model, self.medium.add(radio), channels))
+            self._stack.enter_context(self.emulators[-1])
+            return radio
+
+        radio, addresses = add_radio(setup.receiver, antennas, 0), []
+        for k, crystal_error in enumerate(np.linspace(-1, 1, devices)):
+            if k > 0 or not setup.shares_radio:
+                radio = add_radio(setup.transmitter, 1, crystal_error)
+            radio.paths = level * self.channel[:, k]
+            radio.start_delay_s, radio.latency_s = rng.uniform([0.001, 20e-6], [0.03, 21e-6])
+            addresses.append(self.emulators[-1].address)
+        access_point = RadioSettings(**setup.access_point)
         self.bench = Bench(
             profile=self.profile,
-            access_point=RadioSettings(radio=first, antennas=_ANTENNAS, **receiving),
-            devices=tuple(BenchDevice(radio=address, **sending) for address in others),
-            timing="timed" if kind == "uhd" else "free",
+            access_point=replace(access_point, radio=self.emulators[0].address),
+            devices=tuple(replace(BenchDevice(**setup.device), radio=name) for name in addresses),
+            timing=setup.timing,
             seed=seed,
             lockstep=not real_time,
         )
 
-    def _emulate(self, kind: str, radio: Radio, channels: int) -> EmulatedPluto | EmulatedSoapy:
-        if kind == "pluto":
+    def _emulate(self, model: str, radio: Radio, channels: int) -> EmulatedPluto | EmulatedSoapy:
+        if model == "pluto":
             return EmulatedPluto(self.medium, radio, channels)
-        module = MODULES[kind if MODULES[kind].most_channels >= channels else "uhd"]
-        return module(self.medium, radio, Crystal(0.5), channels)
+        return MODULES[model](self.medium, radio, Crystal(0.5), channels)
 
     @property
     def bound_db(self) -> float:
-        """From the medium's true channel, which the bench never sees.
+        """The NMSE of an ideal receiver that knows the true channel.
 
-        Free-running carriers meet at any phase, so there it is averaged over the phases. On a
-        shared clock the phases hold, and the radios' latencies turn them across the band.
+        The carriers of free-running devices have any relative phase, so the bound is averaged over
+        the phases. On a shared clock the phases are fixed, but the radios' latencies make them
+        change from one subcarrier to the next.
         """
         profile = self.profile
         if self.bench.timing == "free":
@@ -123,8 +172,9 @@ class VirtualBench:
         keys = to_table(self.bench) | {"profile": "profile.toml"}
         sections = [table_text("[access_point]", to_table(keys.pop("access_point")))]
         sections += [table_text("[[device]]", to_table(device)) for device in keys.pop("devices")]
-        (folder / "profile.toml").write_text(profile_text(self.profile))
-        (folder / "bench.toml").write_text("\n".join([table_text("[bench]", keys), *sections]))
+        (folder / "profile.toml").write_text(profile_text(self.profile), encoding="utf-8")
+        text = "\n".join([table_text("[bench]", keys), *sections])
+        (folder / "bench.toml").write_text(text, encoding="utf-8")
         return folder / "bench.toml"
 
     def __enter__(self) -> Self:

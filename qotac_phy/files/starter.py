@@ -6,6 +6,7 @@ import numpy as np
 
 from ..errors import require
 from .output import writing
+from .ready_benches import READY_BENCHES, bench_text
 
 FIRST_COMMAND = (
     "qotac simulate link.toml --values device0.csv --values device1.csv --plot first.png"
@@ -15,8 +16,8 @@ _LINK = """\
 [link]
 devices = 2                 # the number of devices
 sample_rate = 1e6
-center_frequency = 2.45e9
-# spreading = 2             # needed with more devices than antennas: at least devices / antennas
+center_frequency = {center_frequency}
+{spreading:27} # needed with more devices than antennas: at least devices / antennas
 
 # The function of the column f. Others are sum, product, max, count_above, histogram and more.
 [f]
@@ -27,25 +28,6 @@ range = [10, 35]            # the limits of the readings; a narrower range is mo
 [g]
 function = "mean"
 range = [20, 80]
-"""
-_BENCH = """\
-# For qotac bench. Put your radios' addresses here, and check them with qotac doctor bench.toml.
-# Without radios, try qotac rehearse pluto --profile link.toml.
-[bench]
-profile = "link.toml"
-timing = "free"             # or "timed", for SoapySDR radios on a shared clock
-resend = true               # send a lost burst again
-
-[access_point]
-radio = "pluto:ip:192.168.2.1"
-antennas = 2
-gain_db = 30
-"""
-_DEVICE = """
-[[device]]
-radio = "pluto:ip:192.168.{subnet}.1"
-gain_db = -30
-values = "device{device}.csv"
 """
 _ROWS = 288
 
@@ -61,10 +43,21 @@ def _readings(device: int) -> str:
     )
 
 
-def write_starter(folder: Path) -> list[str]:
-    """Write the example files and return their names. Write nothing if one of them exists."""
-    devices = "".join(_DEVICE.format(device=k, subnet=k + 3) for k in range(2))
-    files = {"link.toml": _LINK, "bench.toml": _BENCH + devices}
+def _link_text(bench: str) -> str:
+    link = READY_BENCHES[bench].link
+    frequency = link.get("center_frequency", 2.45e9)
+    return _LINK.format(
+        center_frequency=f"{frequency / 1e9:g}e9" if frequency >= 1e9 else f"{frequency / 1e6:g}e6",
+        spreading=f"spreading = {link['spreading']}" if "spreading" in link else "# spreading = 2",
+    )
+
+
+def write_starter(folder: Path, bench: str = "pluto") -> list[str]:
+    """Write the example files for a ready bench, and return their names.
+
+    Nothing is written if one of the files exists.
+    """
+    files = {"link.toml": _link_text(bench), "bench.toml": bench_text(bench)}
     files |= {f"device{k}.csv": _readings(k) for k in range(2)}
     for path in (folder / name for name in files):
         require(

@@ -1,1 +1,1 @@
-"""Sources and sinks of samples: the loopback, PlutoSDR and SoapySDR."""
+"""Sources and sinks of samples: the simulated loopback, the PlutoSDR and SoapySDR radios."""

@@ -1,6 +1,7 @@
-"""What every radio looks like to the rest of the package."""
+"""The interface that every radio offers to the rest of the package."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Self
 
@@ -8,25 +9,36 @@ from ..dsp import Block, Complex
 from ..errors import RadioError
 from ..profile import MAX_ANTENNAS, Profile
 from ..settings import check_types, require_within
+from .watchdog import Watchdog
 
-# The receiver and the bench's loop take up errors of this size, as they do a crystal's.
+# A radio may round a setting by this much. The first two errors are smaller than a crystal's,
+# which the receiver and the bench correct anyway. The third allows for gain steps of 3 dB.
 _RATE_TOLERANCE = 5e-6
 _FREQUENCY_TOLERANCE_HZ = 50
 _GAIN_TOLERANCE_DB = 1.5
 
-#: What works on any radio.
+#: Advice for a radio that cannot time its bursts.
 UNTIMED = 'use timing = "free" on a bench, and no --at'
 NO_PULSE = "sees no pulse per second; check that cable, or leave time_source out"
 
 
 @dataclass(frozen=True, kw_only=True)
 class RadioSettings:
-    """A radio's address, `pluto:URI` or `soapy:ARGS`, and its settings besides the tuning."""
+    """A radio's address and its settings. The profile gives its frequency and sample rate.
 
+    Example:
+        >>> from qotac_phy import RadioSettings
+        >>> RadioSettings(radio="pluto:ip:192.168.2.1", gain_db=30, antennas=1).gain_db
+        30
+    """
+
+    #: The address: `pluto:URI` or `soapy:ARGS`.
     radio: str
+    #: The receive or transmit gain, on the driver's scale. Automatic gain control is always off.
     gain_db: float | None = None
     #: The antenna port, by the driver's name for it.
     antenna: str | None = None
+    #: The inputs for a frequency reference and for a pulse per second, by the driver's names.
     clock_source: str | None = None
     time_source: str | None = None
     #: How many channels to receive; all of the radio's if not given.
@@ -42,26 +54,44 @@ class RadioSettings:
 
 
 def block_samples(profile: Profile) -> int:
-    """The size of a radio's buffers: a power of two near 16 ms."""
+    """Return the size of a radio's buffers: a power of two that lasts about 16 ms."""
     return 2 ** min(max(round(0.012 * profile.sample_rate).bit_length(), 12), 20)
 
 
-def confirm_tuning(name: str, profile: Profile, rate: float, frequency: float) -> None:
-    """Refuse a rate or a frequency that the radio has rounded too far or ignored."""
-    if abs(rate / profile.sample_rate - 1) > _RATE_TOLERANCE:
+def describe_ranges(ranges: Sequence[tuple[float, float]], unit: str) -> str:
+    """Return ranges of a rate or a frequency as text, such as "24 to 1764 MHz"."""
+    if len(ranges) > 3:
+        lowest, highest = min(low for low, _ in ranges), max(high for _, high in ranges)
+        return f"certain values from {describe_ranges([(lowest, highest)], unit)}"
+    spans = [f"{low / 1e6:.4g} to {high / 1e6:.4g}" for low, high in ranges]
+    return f"{' or '.join(spans)} M{unit}" if spans else "a range that its driver does not state"
+
+
+def rate_matches(profile: Profile, rate: float) -> bool:
+    """Return True if a radio's sample rate is close enough to the profile's."""
+    return abs(rate / profile.sample_rate - 1) <= _RATE_TOLERANCE
+
+
+def confirm_rate(name: str, profile: Profile, rate: float, offered: str) -> None:
+    """Raise an error if the radio has rounded the sample rate too far, or ignored it."""
+    if not rate_matches(profile, rate):
         raise RadioError(
-            f"{name}: asked for {profile.sample_rate:.0f} samples/s but runs at {rate:.0f}; "
-            "set the profile's sample_rate to one that the radio supports"
+            f"{name}: asked for {profile.sample_rate:.0f} samples/s but runs at {rate:.0f}. "
+            f"Change the profile's sample_rate; the radio takes {offered}"
         )
+
+
+def confirm_frequency(name: str, profile: Profile, frequency: float, offered: str) -> None:
+    """Raise an error if the radio has rounded the frequency too far, or ignored it."""
     if abs(frequency - profile.center_frequency) > _FREQUENCY_TOLERANCE_HZ:
         raise RadioError(
-            f"{name}: asked for {profile.center_frequency:.0f} Hz but is tuned to {frequency:.0f}; "
-            "set the profile's center_frequency to one that the radio supports"
+            f"{name}: asked for {profile.center_frequency:.0f} Hz but is tuned to {frequency:.0f}. "
+            f"Change the profile's center_frequency; the radio takes {offered}"
         )
 
 
 def confirm_gain(name: str, wanted_db: float, actual_db: float) -> None:
-    """Refuse a gain that the radio has limited or ignored."""
+    """Raise an error if the radio has limited or ignored the gain."""
     if abs(actual_db - wanted_db) > _GAIN_TOLERANCE_DB:
         raise RadioError(f"{name}: asked for a gain of {wanted_db:g} dB but has {actual_db:g} dB")
 
@@ -72,19 +102,22 @@ class _Endpoint(ABC):
         """Stop streaming and release the radio. It never raises, and may be called twice."""
 
     def time_ns(self) -> int:
-        """The radio's hardware time."""
+        """Return the radio's hardware time."""
         raise RadioError(f"this radio has no hardware time to time bursts by; {UNTIMED}")
 
     def check_timing(self, shared: bool) -> None:
-        """Refuse a radio that cannot time bursts. A `shared` time must agree with other radios'."""
+        """Raise an error if the radio cannot send or receive at a given hardware time.
+
+        With `shared`, its time must also be able to agree with that of other radios.
+        """
         self.time_ns()
 
     def set_time_at_next_pulse(self, time_ns: int) -> None:
-        """Have the hardware time take this value at the next pulse per second."""
+        """Set the hardware time to this value at the next pulse per second."""
         self.time_ns()
 
     def last_pulse_ns(self) -> int | None:
-        """The hardware time at the last pulse, if the radio tells it."""
+        """Return the hardware time at the last pulse, or None if the radio does not report it."""
         return None
 
     def __enter__(self) -> Self:
@@ -95,13 +128,13 @@ class _Endpoint(ABC):
 
 
 class Source(_Endpoint):
-    """A receiving radio. Full scale is 1."""
+    """A receiving radio. Its samples are scaled so that the ADC's full scale is 1."""
 
     antennas: int
-    #: Overflows so far, and the samples that they lost: a lower limit without timestamps.
+    #: The number of overflows, and of samples lost. Without timestamps, the latter is a minimum.
     overflows: int = 0
     lost_samples: int = 0
-    #: The hardware time of stream position 0, where the radio stamps its samples.
+    #: The hardware time of the stream's first sample, if the radio gives timestamps.
     origin_ns: int | None = None
 
     @abstractmethod
@@ -110,25 +143,43 @@ class Source(_Endpoint):
 
 
 class Sink(_Endpoint):
-    """A transmitting radio. Full scale is 1, and closing it leaves it quiet."""
+    """A transmitting radio. The DAC's full scale is 1. Closing the radio silences it."""
 
-    #: Times that the stream ran dry or a timed burst came too late.
+    #: The number of underflows, and of timed bursts that came too late.
     slips: int = 0
+    _watchdog: Watchdog | None = None
+
+    def __exit__(self, *exception: object) -> None:
+        self.close()
+        if self._watchdog is not None:  # if `close` was interrupted, the watchdog takes over
+            self._watchdog.stop()
 
     @abstractmethod
     def write(self, samples: Complex) -> None:
-        """Append samples `[time]` to the unbroken stream, waiting while the queue is full."""
+        """Append samples `[time]` to the continuous stream, and wait while the queue is full."""
 
     def write_at(self, samples: Complex, time_ns: int) -> None:
         """Send one burst at a hardware time."""
         self.time_ns()
 
     def retune(self, frequency: float) -> float | None:
-        """Move the oscillator at once, and return where it is. None if it cannot move."""
+        """Tune the LO at once. Return its actual frequency, or None if it cannot be tuned."""
         return None
 
     def flush(self) -> None:
-        """See that all that was written goes out, even if a pause follows."""
+        """Hand all written samples to the radio, even if no more follow for a while."""
 
     def drain(self) -> None:
-        """Wait until all that was written is on the air. Closing alone drops what is queued."""
+        """Wait until all written samples have been sent. `close` alone drops the queue."""
+
+
+def open_watched(radio: str, opener: Callable[[], Sink]) -> Sink:
+    """Open a sink, with a watchdog that lasts until the sink's `with` block has ended."""
+    watchdog = Watchdog(radio)
+    try:
+        sink = opener()
+    except Exception:
+        watchdog.stop()
+        raise
+    sink._watchdog = watchdog
+    return sink

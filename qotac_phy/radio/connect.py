@@ -1,12 +1,15 @@
 """Open a radio by its address."""
 
+from functools import partial
+
 from ..errors import require
 from ..profile import Profile
 from . import pluto, soapy
-from .base import RadioSettings, Sink, Source
+from .base import RadioSettings, Sink, Source, open_watched
 
 
 def is_radio(target: str) -> bool:
+    """Return True if the text is a radio's address, and not the name of a file."""
     return target.startswith(("pluto:", "soapy:"))
 
 
@@ -17,15 +20,33 @@ def _split(settings: RadioSettings) -> tuple[bool, str]:
 
 
 def load_driver(radio: str) -> None:
-    """Import the driver for an address, or say how to install it."""
+    """Import the driver for an address, or raise an error with how to install it."""
     (pluto if radio.startswith("pluto") else soapy).load_driver()
 
 
 def open_source(settings: RadioSettings, profile: Profile) -> Source:
+    """Open a radio for receiving, at the profile's frequency and sample rate."""
     is_pluto, address = _split(settings)
     return (pluto.PlutoSource if is_pluto else soapy.SoapySource)(address, settings, profile)
 
 
-def open_sink(settings: RadioSettings, profile: Profile) -> Sink:
+def open_sink(settings: RadioSettings, profile: Profile, watched: bool = True) -> Sink:
+    """Open a radio for transmitting. Use the result in a `with` block.
+
+    With `watched`, a watchdog process silences the radio if this process dies.
+    """
     is_pluto, address = _split(settings)
-    return (pluto.PlutoSink if is_pluto else soapy.SoapySink)(address, settings, profile)
+    opener = partial(pluto.PlutoSink if is_pluto else soapy.SoapySink, address, settings, profile)
+    return open_watched(settings.radio, opener) if watched else opener()
+
+
+def silence(radio: str) -> None:
+    """Silence the radio at this address, after the process that used it has died."""
+    settings = RadioSettings(radio=radio)
+    is_pluto, address = _split(settings)
+    (pluto.silence if is_pluto else soapy.silence)(address, settings)
+
+
+def can_share(radio: str) -> bool:
+    """Return True if one process can receive on this radio while another transmits on it."""
+    return radio.startswith("pluto:ip:")

@@ -1,4 +1,4 @@
-"""A simulated channel behind the radios' interface."""
+"""A simulated channel with the interface of a radio."""
 
 from dataclasses import replace
 
@@ -27,10 +27,25 @@ class _LoopbackSink(Sink):
 
 
 class Loopback(Source):
-    """Write each device's samples to `sinks[k]`, then `read` what the antennas get.
+    """A simulated channel from all devices to the access point.
 
-    A read carries all that was written since the last one, between two stretches of silence.
-    The channel holds, up to its motion and its phase drift, until `redraw` is called.
+    Write each device's samples to `sinks[k]`, and then call `read`. It returns what the antennas
+    receive, with silence before and after it. The channel stays the same until you call `redraw`,
+    apart from its Doppler shift and its phase drift.
+
+    Parameters:
+        profile: The link's profile.
+        channel: The fading, the noise and the impairments to simulate.
+        seed: It selects the channel and the noise.
+
+    Example:
+        >>> from qotac_phy import Channel, Loopback, Profile, Stream, Transmitter
+        >>> profile = Profile(devices=2, f=Stream("mean", (0, 10)))
+        >>> loopback = Loopback(profile, Channel(antennas=4))
+        >>> for k, sink in enumerate(loopback.sinks):
+        ...     sink.write(Transmitter(profile, k).burst([1.0, 2.0]))
+        >>> len(loopback.read().samples)
+        4
     """
 
     def __init__(self, profile: Profile, channel: Channel, seed: int = 0) -> None:
@@ -50,14 +65,15 @@ class Loopback(Source):
         self.redraw()
 
     def redraw(self) -> None:
-        """Move on to the next independent channel."""
-        #: From the last read's first written sample on: to judge a receiver, never for its use.
+        """Draw a new channel, which is independent of the last one."""
+        #: The true channel at the first written sample of the last read. It is for measuring a
+        #: receiver's error, and the receiver must not use it.
         self.truth: Paths = next(self._draws)
         #: Where that sample lies in the stream.
         self.truth_position: int | None = None
 
     def _take_written(self) -> tuple[Complex, int]:
-        """`[device, time]`, and the silence before what was written."""
+        """Return the written samples `[device, time]` between zeros, and where they start."""
         written = [np.concatenate([np.zeros(0, np.complex64), *s.pending]) for s in self._sinks]
         reach = self._layout.segment + int(np.abs(self.truth.delays).max())
         lead = reach + int(self._rest.integers(self._layout.fft_size))
@@ -69,7 +85,7 @@ class Loopback(Source):
             sink.pending = []
         return sent, lead
 
-    def _over_the_air(self) -> Complex:
+    def _propagate(self) -> Complex:
         channel, devices = self._channel, self._profile.devices
         drift = np.radians(channel.phase_drift_deg) * self._rest.standard_normal(devices)
         sent, lead = self._take_written()
@@ -84,10 +100,10 @@ class Loopback(Source):
         return propagate(sent * jitter[1:], paths) * jitter[0]
 
     def read(self) -> Block:
-        """What the antennas get of the samples that were written."""
+        """Return a block with the received samples `[antenna, time]` and their position."""
         profile, channel = self._profile, self._channel
         carrier = profile.center_frequency / profile.sample_rate
-        samples = faults.clock_error(self._over_the_air(), channel.clock_ppm, carrier)
+        samples = faults.clock_error(self._propagate(), channel.clock_ppm, carrier)
         samples += faults.interference(channel, samples.shape[1], self._rest)
         noise_rms = faults.noise_power(self._layout, channel.snr_db) ** 0.5
         samples += noise_rms * complex_noise(self._noise, samples.shape)

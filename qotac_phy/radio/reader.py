@@ -1,4 +1,4 @@
-"""Read a radio on a thread of its own, so that reading never waits for decoding."""
+"""Read a radio on its own thread, so that slow decoding does not cause an overflow."""
 
 import queue
 import sys
@@ -9,22 +9,27 @@ import numpy as np
 from ..dsp import Block
 from .base import Source
 
-# Over all antennas: 256 MB, or 8 s of two channels at 2 MS/s.
+# The size of the queue, summed over the antennas: 256 MB, or 8 s of two channels at 2 MS/s.
 _BACKLOG_SAMPLES = 2**25
+# One read returns between `_FEWEST_BLOCKS` blocks and about this many samples. Each read costs a
+# bench one message to every device, so very short reads would waste time.
 _MERGE_SAMPLES = 2**19
-# Decoding costs more per call than per burst.
 _FEWEST_BLOCKS = 2
-# A read is many calls into a driver, and after each the thread waits this long for the decoder.
+# Python's thread switch interval. Reading takes many calls into a driver, and after each one the
+# reader may wait this long for the decoder to release the global interpreter lock.
 _SWITCH_S = 0.0002
 
 
 class ReadAhead(Source):
-    """Takes over a source. If its backlog fills, whole blocks are dropped and counted as lost."""
+    """A source that queues the blocks of another source, and closes that one at the end.
+
+    If the queue is full, whole blocks are dropped and counted as lost.
+    """
 
     def __init__(self, source: Source, backlog_samples: int = _BACKLOG_SAMPLES) -> None:
         self._source, self._backlog = source, backlog_samples
         self.antennas = source.antennas
-        #: The end of the newest block that the radio has given, which may not be read yet.
+        #: The end of the newest block from the radio. That block may still be in the queue.
         self.newest = 0
         self._queue: queue.SimpleQueue[Block | Exception] = queue.SimpleQueue()
         self._next: Block | Exception | None = None
@@ -54,7 +59,7 @@ class ReadAhead(Source):
             source.close()
 
     def read(self) -> Block:
-        """All that has come since the last read, up to a gap, so that a backlog goes in batches."""
+        """Return the queued samples as one block. A gap in the stream ends the block."""
         first, self._next = self._next or self._queue.get(), None
         if isinstance(first, Exception):
             self._next = first

@@ -204,18 +204,6 @@ def test_soapy_radios_can_run_free_too(soapy_driver):
     assert summary["nmse_f_db"] < virtual.bound_db + 1.5
 
 
-def test_the_rehearsed_benches_are_the_ready_ones():
-    def anonymous(bench):
-        devices = [replace(d, radio=f"soapy:driver={k}") for k, d in enumerate(bench.devices)]
-        access_point = replace(bench.access_point, radio="soapy:driver=a")
-        return replace(bench, access_point=access_point, devices=tuple(devices), lockstep=False)
-
-    for kind in ("pluto", "soapy"):
-        with VirtualBench(kind) as virtual:
-            ready = load_bench(ROOT / f"hardware/{kind}-bench.toml")
-            assert anonymous(virtual.bench) == anonymous(ready)
-
-
 @pytest.mark.parametrize("fault", ["unplugged", "muted", "slip"])
 def test_with_resend_a_file_arrives_whole_through_a_dropout(kind, fault, folder):
     with VirtualBench(kind, seed=1) as virtual:

@@ -6,7 +6,6 @@ import signal
 import subprocess
 import sys
 import threading
-import time
 from dataclasses import replace
 from pathlib import Path
 
@@ -21,7 +20,7 @@ from qotac_phy.radio import pluto, soapy
 from qotac_phy.radio.base import Source
 from qotac_phy.radio.connect import open_sink
 from qotac_phy.radio.reader import ReadAhead
-from tests.support import assert_honest, profile, readings, rms, waveforms
+from tests.support import assert_honest, profile, readings, rms, wait_until, waveforms
 
 LINK = profile(1, values_per_burst=100)
 F, G = readings(LINK, 6000)
@@ -89,13 +88,6 @@ def test_a_pulled_cable_leaves_valid_files_and_the_earlier_result(qotac, virtual
     np.testing.assert_array_equal(replay("air").results.f, rows["f"])
 
 
-def wait_until(condition):
-    deadline = time.monotonic() + 60
-    while not condition():
-        assert time.monotonic() < deadline
-        time.sleep(0.01)
-
-
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
 def test_stopping_a_receiver_leaves_valid_files(virtual, number):
     put_on_air(virtual)
@@ -136,8 +128,8 @@ def test_an_error_in_mid_stream_leaves_the_transmitter_quiet(virtual):
 @pytest.mark.parametrize(
     ("link", "settings", "message"),
     [
-        ({"sample_rate": 3e5}, {}, "300000 samples/s"),
-        ({"center_frequency": 1e7}, {}, "10000000 Hz"),
+        ({"sample_rate": 3e5}, {}, r"300000 samples/s.* takes 0\.\d+ to (61.44|32) MS/s"),
+        ({"center_frequency": 1e7}, {}, "10000000 Hz.* takes (325 to 3800|70 to 6000) MHz"),
         ({}, {"gain_db": 99}, "gain of 99"),
         ({}, {"antennas": 3}, "channel"),
         ({}, {"antenna": "LNAW"}, "LNAW"),
@@ -179,7 +171,7 @@ def test_doctor_says_how_to_fix_each_fault(qotac, virtual):
 
 @pytest.mark.parametrize(
     ("module", "driver", "words"),
-    [("iio", pluto, "pylibiio<1"), ("SoapySDR", soapy, "python3-soapysdr")],
+    [("iio", pluto, "install.*pyadi-iio"), ("SoapySDR", soapy, "install.*soapysdr-module")],
 )
 def test_a_missing_driver_gives_its_install_command(monkeypatch, module, driver, words):
     monkeypatch.setitem(sys.modules, module, None)
@@ -188,10 +180,12 @@ def test_a_missing_driver_gives_its_install_command(monkeypatch, module, driver,
 
 
 def test_a_mismatched_libiio_is_recognised(qotac, folder, monkeypatch):
-    Path("iio.py").write_text("raise AttributeError('undefined symbol: iio_create_context')")
+    Path("iio.py").write_text(f"raise AttributeError('{'/a/long/path' * 9}: undefined symbol: x')")
     monkeypatch.delitem(sys.modules, "iio", raising=False)
     monkeypatch.syspath_prepend(folder)
-    assert "not the version that pylibiio needs" in qotac("doctor").out
+    out = qotac("doctor").out
+    assert "not the version that pylibiio needs" in out
+    assert "undefined symbol: x" in out
 
 
 def test_reading_never_waits_for_decoding():

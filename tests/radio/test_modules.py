@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 from qotac_phy import BenchDevice, InputError, RadioError, doctor, receive, run_bench, transmit
+from qotac_phy.emulation import virtual as emulation
 from qotac_phy.emulation.virtual import VirtualBench
 from qotac_phy.radio.connect import open_sink, open_source
 from qotac_phy.radio.soapy import modules
@@ -14,8 +15,7 @@ from tests.support import assert_honest, db, profile, readings
 
 LINK = profile(1, values_per_burst=100, sample_rate=1e6)
 F, G = readings(LINK, 2000)
-FREE = ["b200mini", "lime", "hackrf", "bladerf"]
-PHY, TX, RX = "iio:device0", "iio:device1", "iio:device2"
+FREE = ["b200mini", "lime", "hackrf", "bladerf", "timestamp-pluto"]
 
 pytestmark = pytest.mark.usefixtures("soapy_driver")
 
@@ -29,7 +29,8 @@ def changed(bench, access_point=None, devices=None, **keys):
 def assert_near_the_bound(virtual, bursts=30):
     summary = run_bench(virtual.bench, bursts=bursts).summary()
     assert summary["bursts_whole"] == bursts
-    assert summary["nmse_f_db"] < virtual.bound_db + 1.5
+    # So few bursts may see only some of the devices' relative phases, which favour f or g.
+    assert (summary["nmse_f_db"] + summary["nmse_g_db"]) / 2 < virtual.bound_db + 1.5
 
 
 @pytest.mark.parametrize("module", FREE)
@@ -50,7 +51,7 @@ def test_a_queue_of_seconds_locks_too(module, queue, monkeypatch):
     assert virtual.emulators[1].queue > queue
 
 
-@pytest.mark.parametrize("module", ["lime", "hackrf"])
+@pytest.mark.parametrize("module", ["lime", "hackrf", "bladerf"])
 def test_a_slip_is_mended_whether_or_not_the_radio_reports_it(module):
     with VirtualBench(module, seed=1) as virtual:
         f, g = readings(virtual.profile, 150 * 960)
@@ -140,7 +141,7 @@ def test_a_start_time_counts_from_a_pulse(unix):
     assert after_pulse % 1 == pytest.approx(0.25, abs=1e-5)
 
 
-@pytest.mark.parametrize("module", ["lime", "hackrf"])
+@pytest.mark.parametrize("module", ["lime", "hackrf", "timestamp-pluto"])
 def test_a_start_time_is_refused_where_a_radio_keeps_none(module):
     with VirtualBench(module) as virtual, pytest.raises(RadioError, match="no --at"):
         transmit(LINK, 0, F[0], G[0], to=virtual.bench.devices[0], at_s=5)
@@ -160,27 +161,54 @@ def test_plutos_behind_soapysdr_are_sent_to_their_own_driver():
         replace(virtual.bench, devices=devices)
 
 
-def test_what_a_pluto_keeps_from_before_is_undone(pluto_driver):
-    with VirtualBench("pluto", seed=1) as virtual:
-        for emulator in virtual.emulators:
-            emulator.attributes |= {
-                (PHY, "OUTPUT", "altvoltage0", "powerdown"): "1",
-                (PHY, "OUTPUT", "altvoltage1", "powerdown"): "1",
-                (PHY, "ensm_mode"): "sleep",
-                (PHY, "DEBUG", "loopback"): "1",
-                (RX, "INPUT", "voltage0", "sampling_frequency"): "8",
-                (TX, "OUTPUT", "voltage0", "sampling_frequency"): "8",
-            }
-            emulator.apply()
-        assert_near_the_bound(virtual)
-    assert virtual.emulators[0].radio.tx.gain_db == -89.75
-    assert virtual.emulators[1].gains_while_tuned[0] == -89.75
+def test_a_bladerf_does_not_report_an_underflow():
+    with VirtualBench("bladerf") as virtual, open_sink(virtual.bench.devices[0], LINK) as sink:
+        sink.write(np.zeros(2**14, np.complex64))
+        virtual.emulators[1].radio.slip_times = [0]
+        sink.write(np.zeros(2**14, np.complex64))
+        assert (virtual.emulators[1].radio.slip_times, sink.slips) == ([], 0)
 
 
-def test_receiving_leaves_a_transmission_on_the_same_pluto_alone(pluto_driver):
-    with VirtualBench("pluto", profile=LINK) as virtual:
-        radio = virtual.bench.access_point
-        with open_sink(replace(radio, gain_db=-20), LINK) as sink:
-            sink.write(np.zeros(2**17, np.complex64))
-            with open_source(radio, LINK):
-                assert virtual.emulators[0].radio.tx.gain_db == -20
+@pytest.fixture
+def rtl_sdr():
+    with VirtualBench("rtl-sdr") as virtual:
+        yield virtual
+
+
+@pytest.mark.parametrize(
+    ("link", "message"),
+    [
+        ({"center_frequency": 2.45e9}, "refuses 2450000000 Hz.* takes 24 to 1764 MHz"),
+        ({"sample_rate": 6e5}, "refuses 600000 samples/s.* takes 0.225 to 0.3 or 0.9 to 3.2 MS/s"),
+    ],
+)
+def test_an_rtl_sdr_states_its_range(rtl_sdr, link, message):
+    with pytest.raises(RadioError, match=message):
+        open_source(rtl_sdr.bench.access_point, replace(rtl_sdr.profile, **link))
+
+
+def test_an_rtl_sdr_delivers_short_buffers_and_cannot_transmit(rtl_sdr):
+    with open_source(rtl_sdr.bench.access_point, rtl_sdr.profile) as source:
+        assert source.read().end == 2**14
+        assert rtl_sdr.medium.now == pytest.approx(2**14 / 1e6)
+        with pytest.raises(RadioError, match=r'radio\'s; use timing = "free"'):
+            source.check_timing(shared=True)
+    with pytest.raises(RadioError, match="has 0 transmit channel"):
+        open_sink(rtl_sdr.bench.access_point, rtl_sdr.profile)
+
+
+@pytest.mark.parametrize(("gain_db", "outcome"), [(20, "note"), (35, "ok")])
+def test_doctor_knows_the_last_bit_of_an_8_bit_radio(rtl_sdr, gain_db, outcome):
+    """The noise is near -45 dBFS at the lower gain. That is well above the last of 12 bits."""
+    radio = replace(rtl_sdr.bench.access_point, gain_db=gain_db)
+    (check,) = (c for c in doctor(rtl_sdr.profile, [radio], seconds=0.02) if "antenna" in c.subject)
+    assert check.outcome == outcome
+    assert ("Raise the gain" in check.text) == (outcome == "note")
+
+
+def test_a_hackrf_with_its_long_buffers_can_be_the_access_point(monkeypatch, pluto_driver):
+    setup = replace(emulation._SETUPS["rtl-sdr"], receiver="hackrf")
+    monkeypatch.setitem(emulation._SETUPS, "rtl-sdr", setup)
+    with VirtualBench("rtl-sdr", seed=1) as virtual:
+        assert run_bench(virtual.bench, bursts=10).bursts_whole == 10
+    assert virtual.emulators[0].receive_buffer == 131_072

@@ -1,1 +1,1 @@
-"""Emulated radios behind a SoapySDR plug-in, one class for each real module."""
+"""Emulated radios behind a SoapySDR plug-in. `models.py` has one class for each real module."""

@@ -1,10 +1,11 @@
-"""What all emulated SoapySDR radios share. `plugin.cpp` forwards each call to a method here.
+"""The common part of all emulated SoapySDR radios. `plugin.cpp` forwards each call to it.
 
-Reads and writes are partial, the first read times out, settings are rounded or limited without a
-word, and closing a stream drops what is still queued.
+As with real radios, reads and writes may be partial, the first read times out, and settings are
+rounded or limited without an error. Closing a stream drops what is still queued.
 """
 
 import subprocess
+import sys
 from pathlib import Path
 from typing import IO, ClassVar
 
@@ -13,38 +14,41 @@ import numpy as np
 from ...channel.faults import quantise
 from ...dsp import Complex
 from ...errors import RadioError
+from ...radio.advice import install_compiler
 from ..medium import Medium
 from ..radio import Chain, Crystal, Radio
 from ..server import LoopbackServer
 
-TIMEOUT, OVERFLOW, TIME_ERROR, UNDERFLOW = -1, -4, -6, -7
+TIMEOUT, OVERFLOW, NOT_SUPPORTED, TIME_ERROR, UNDERFLOW = -1, -4, -5, -6, -7
 END_BURST, HAS_TIME = 2, 4
-_READ_SAMPLES, _RECEIVE_QUEUE = 6000, 2**18
+_READ_SAMPLES, _LONGEST_STEP, _RECEIVE_QUEUE = 6000, 2**14, 2**18
 
 
 class RefusalError(Exception):
-    """The module throws."""
+    """The real module would throw an exception here."""
 
 
 def build_plugin(folder: Path) -> None:
-    """Compile the plug-in into a folder, for SOAPY_SDR_PLUGIN_PATH to name."""
+    """Compile the plug-in into a folder. SoapySDR finds it through SOAPY_SDR_PLUGIN_PATH."""
     source = Path(__file__).with_name("plugin.cpp")
-    command = ["g++", "-std=c++17", "-shared", "-fPIC", str(source), "-lSoapySDR"]
+    # A conda environment has SoapySDR's headers and library under its own prefix.
+    paths = [f"-I{sys.prefix}/include", f"-L{sys.prefix}/lib", f"-Wl,-rpath,{sys.prefix}/lib"]
+    command = ["g++", "-std=c++17", "-shared", "-fPIC", *paths, str(source), "-lSoapySDR"]
     try:
         subprocess.run(
             [*command, "-o", str(folder / "qotac_emulated.so")], check=True, capture_output=True
         )
     except (OSError, subprocess.CalledProcessError):
         raise RadioError(
-            "the emulator's plug-in does not build. "
-            "Run: apt-get install --no-install-recommends g++ libsoapysdr-dev python3-soapysdr"
+            f"the plug-in for emulated SoapySDR radios cannot be compiled. {install_compiler()}"
         ) from None
 
 
 class EmulatedSoapy(LoopbackServer):
-    """Each `on_…` method answers one call. Its arguments are text, and `side` is "rx" or "tx".
+    """An emulated radio. Each `on_...` method answers one call of the plug-in.
 
-    `reference` is the crystal on its reference input, or None without that cable.
+    The methods' arguments are text, and `side` is "rx" or "tx". `reference` is the crystal on the
+    radio's reference input, or None if that cable is missing.
     """
 
     keys: ClassVar[tuple[str, str]]
@@ -53,6 +57,8 @@ class EmulatedSoapy(LoopbackServer):
     gains: ClassVar[dict[str, tuple[float, float]]]
     bandwidths: ClassVar[dict[str, tuple[tuple[float, float], ...]]]
     frequencies: ClassVar[tuple[float, float]]
+    #: The ranges of the sample rate. If there are none, the emulator takes any rate.
+    rates: ClassVar[tuple[tuple[float, float], ...]] = ()
     clock_sources: ClassVar[tuple[str, ...]] = ()
     time_sources: ClassVar[tuple[str, ...]] = ()
     mtu: ClassVar[int]
@@ -75,7 +81,9 @@ class EmulatedSoapy(LoopbackServer):
         self._warm = self._receiving = False
         #: The samples that its transmit stream can hold.
         self.queue = 0
-        #: What it holds on the medium after its last burst.
+        #: The module delivers received samples only when it has this many, or 0 for at once.
+        self.receive_buffer = 0
+        #: The sample that it keeps transmitting after its last burst.
         self.last_sample = 0j
         super().__init__()
 
@@ -118,14 +126,14 @@ class EmulatedSoapy(LoopbackServer):
         return self.radio.crystal.local(self._medium.now)
 
     def on_open(self) -> None:
-        """Each of these modules restarts its time."""
+        """Restart the hardware time, as each of these modules does."""
         self._epoch_s = -self._local
 
     def on_list(self, name: str, side: str = "") -> tuple[object, ...]:
         listed = getattr(self, name)
-        return tuple(np.ravel(listed[side])) if side else listed
+        return tuple(np.ravel(listed[side] if side else listed))
 
-    def on_channels(self) -> int:
+    def on_channels(self, side: str) -> int:
         return self._channels
 
     def on_get(self, name: str, side: str) -> float:
@@ -149,7 +157,7 @@ class EmulatedSoapy(LoopbackServer):
         return self._ports[side]
 
     def on_clock_source(self, name: str = "") -> str:
-        """Reading it back gives what was set, whether or not a reference is there."""
+        """Set or read the clock source. Reading does not show whether a reference is there."""
         if name in self.clock_sources:
             self._clock_source = name
             locked = name != "internal" and self.reference
@@ -182,7 +190,7 @@ class EmulatedSoapy(LoopbackServer):
             self.radio.tx.powered = True
 
     def queue_for(self, args: dict[str, str]) -> int:
-        """The transmit queue under these stream arguments."""
+        """Return the size of the transmit queue for these stream arguments, in samples."""
         raise NotImplementedError
 
     def on_activate(self, side: str, flags: str) -> int:
@@ -201,7 +209,7 @@ class EmulatedSoapy(LoopbackServer):
         return 0
 
     def underflowed(self, dry_s: float) -> bool:
-        """Whether it tells of having been dry for this long."""
+        """Return True if the module reports an underflow of this duration."""
         return dry_s > 0
 
     def on_status(self) -> int:
@@ -210,28 +218,37 @@ class EmulatedSoapy(LoopbackServer):
         return self._events.pop(0) if self._events else TIMEOUT
 
     def stamp(self, antennas: int, start: float) -> tuple[int, int]:
-        """The flags and the time of a read."""
+        """Return the flags and the timestamp of a read."""
         return HAS_TIME, self.time_ns(start)
 
     def reports_overflow(self, antennas: int) -> bool:
         return True
+
+    def _fill(self, antennas: int, size: int) -> tuple[Complex, float]:
+        """Receive one buffer, in steps that are shorter than any transmitter's queue."""
+        step, queue = min(size, _LONGEST_STEP), _RECEIVE_QUEUE + size
+        parts = [self._medium.receive(self.radio, antennas, step, queue)]
+        while len(parts) * step < size:
+            parts.append(self._medium.receive(self.radio, antennas, step, queue))
+        return np.concatenate([samples for samples, _ in parts], axis=1), parts[0][1]
 
     def _read(self, antennas: int, count: int) -> bytes:
         if not self._warm:
             self._warm = True
             return b"%d 0 0\n" % TIMEOUT
         if self._held is None:
-            count = min(count, _READ_SAMPLES)
-            self._held = self._medium.receive(self.radio, antennas, count, _RECEIVE_QUEUE)
+            self._held = self._fill(antennas, self.receive_buffer or min(count, _READ_SAMPLES))
         overflowed, self.radio.overflowed = self.radio.overflowed, False
         if overflowed and self.reports_overflow(antennas):
             return b"%d 0 0\n" % OVERFLOW
-        (samples, start), self._held = self._held, None
+        held, start = self._held
+        samples, rest = held[:, :count], held[:, count:]
+        self._held = (rest, start + count / self.radio.rx.rate) if rest.size else None
         data = quantise(samples, 1.0, self.bits).tobytes()
         return b"%d %d %d\n%s" % (samples.shape[1], *self.stamp(antennas, start), data)
 
     def late(self) -> int | None:
-        """What a write returns for a burst that is late. None takes it, and drops it."""
+        """Return the error code for a late burst, or None if the module drops it silently."""
         return None
 
     def write(self, samples: Complex, flags: int, time_ns: int) -> int:

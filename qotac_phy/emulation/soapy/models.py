@@ -1,4 +1,4 @@
-"""How each SoapySDR module behaves, as its source has it."""
+"""The behaviour of each SoapySDR module. Each class names the source files that it follows."""
 
 import math
 from typing import ClassVar
@@ -6,7 +6,7 @@ from typing import ClassVar
 import numpy as np
 
 from ...dsp import Complex
-from .emulator import END_BURST, HAS_TIME, TIME_ERROR, EmulatedSoapy, RefusalError
+from .emulator import END_BURST, HAS_TIME, NOT_SUPPORTED, TIME_ERROR, EmulatedSoapy, RefusalError
 
 # A program that polls for a pulse waits about this long between two looks.
 _POLL_S = 0.05
@@ -22,6 +22,7 @@ class B210(EmulatedSoapy):
     frequencies = 70e6, 6e9
     clock_sources = "internal", "external", "gpsdo"
     time_sources = "none", "internal", "external", "gpsdo"
+    rates = ((32e6 / 512, 32e6),)
     mtu = 2040
     _MASTER_CLOCK_HZ = 32e6
 
@@ -50,7 +51,7 @@ class B210(EmulatedSoapy):
         return int(what in ("", "PPS"))
 
     def _tick(self, pulse: float) -> float:
-        """Its counter sees a pulse at the first tick after it."""
+        """Return the first tick of the sample clock after a pulse, when the radio sees it."""
         rate = self.radio.tx.rate
         return math.ceil(self.radio.crystal.local(pulse) * rate) / rate
 
@@ -96,7 +97,7 @@ class B210(EmulatedSoapy):
 
 
 class B200Mini(B210):
-    """One connector takes either the reference or the pulse."""
+    """A B210 with one channel, and one input for either the reference or the pulse."""
 
     keys = "b200", "B200mini"
     most_channels = 1
@@ -113,7 +114,7 @@ class B200Mini(B210):
 
 
 class _Buffered(EmulatedSoapy):
-    """A module that hands its radio only full buffers of a stream."""
+    """A module that passes a transmit stream to its radio only in full buffers."""
 
     _partial: Complex = np.zeros(0, np.complex64)
 
@@ -191,10 +192,15 @@ class HackRf(_Buffered):
         tuple((mhz * 1e6,) * 2 for mhz in (1.75, 2.5, 3.5, 5, 5.5, 6, 7, 8, 9, 10, 12, 14, 15, 20)),
     )
     frequencies = 0, 7.25e9
+    rates = tuple((mhz * 1e6, mhz * 1e6) for mhz in range(1, 21))
     mtu = 2**17
     bits = 8
     most_channels = 1
     _IN_FLIGHT = 4 * mtu
+
+    def on_setup(self, side: str, channels: str, *args: str) -> None:
+        self.receive_buffer = self.mtu
+        super().on_setup(side, channels, *args)
 
     def on_has_time(self, what: str = "") -> int:
         return 0
@@ -212,7 +218,7 @@ class HackRf(_Buffered):
         return super().on_activate(side, flags)
 
     def write(self, samples: Complex, flags: int, time_ns: int) -> int:
-        """It ignores times and the ends of bursts."""
+        """Queue full buffers. The module ignores timestamps and the ends of bursts."""
         if len(full := self._full_buffers(samples, self.mtu, flush=False)):
             self._medium.stream(self.radio, full, self.queue, self._IN_FLIGHT)
             self.last_sample = complex(full[-1])
@@ -240,8 +246,79 @@ class BladeRf(_Buffered):
     def reports_overflow(self, antennas: int) -> bool:
         return antennas == 1
 
+    def underflowed(self, dry_s: float) -> bool:
+        return False  # `libbladeRF.h` defines a status for this, but says that it is never set
+
     def late(self) -> int | None:
         return TIME_ERROR
+
+
+class RtlSdr(EmulatedSoapy):
+    """SoapyRTLSDR's `Settings.cpp` and `Streaming.cpp`, and librtlsdr, with an R820T tuner."""
+
+    keys = "RTLSDR", "R820T"
+    antennas: ClassVar = {"rx": ("RX",), "tx": ("",)}
+    gains: ClassVar = {"rx": (0, 49.6), "tx": (0, 0)}
+    bandwidths: ClassVar = {"rx": ((0, 8e6),)}
+    frequencies = 24e6, 1764e6
+    rates = (225_001, 300_000), (900_001, 3_200_000)
+    time_sources = ("sw_ticks",)
+    mtu = 2**17
+    bits = 8
+    most_channels = 1
+    _CRYSTAL_HZ = 28.8e6
+
+    def on_channels(self, side: str) -> int:
+        return int(side == "rx")
+
+    def on_rate(self, side: str, rate: str) -> None:
+        if not any(low <= float(rate) <= high for low, high in self.rates):
+            raise RefusalError("RTL-SDR does not support this sample rate")
+        ratio = int(self._CRYSTAL_HZ * 2**22 / float(rate)) // 4 * 4
+        self.radio.rx.rate = int(self._CRYSTAL_HZ * 2**22 / ratio)
+
+    def on_frequency(self, side: str, hz: str) -> None:
+        if not self.frequencies[0] <= float(hz) <= self.frequencies[1]:
+            raise RefusalError("setFrequency failed")
+        super().on_frequency(side, hz)
+
+    def on_time_source(self, name: str = "") -> str:
+        return "sw_ticks"  # its time is the module's own count of samples
+
+    def on_setup(self, side: str, channels: str, *args: str) -> None:
+        if side == "tx":
+            raise RefusalError("RTL-SDR is RX only")
+        self.receive_buffer = int(dict(a.split("=") for a in args).get("bufflen", 2**18)) // 2
+
+
+class TimestampPluto(EmulatedSoapy):
+    """pgreenland's SoapyPlutoSDR, for a Pluto with his timestamp firmware and timestamps on."""
+
+    keys = "PlutoSDR", "ADALM-PLUTO"
+    antennas: ClassVar = {"rx": ("A_BALANCED",), "tx": ("A",)}
+    gains: ClassVar = {"rx": (0, 73), "tx": (0, 89)}
+    bandwidths: ClassVar = dict.fromkeys(
+        ("rx", "tx"), tuple((mhz * 1e6,) * 2 for mhz in (0.2, *range(1, 11)))
+    )
+    frequencies = 70e6, 6e9
+    rates = ((25e6 / 384, 61.44e6),)
+    mtu = 4096  # assumed: it depends on the stream's arguments
+    most_channels = 1
+
+    def on_time(self, what: str = "") -> int:
+        raise RefusalError("getHardwareTime() not yet implemented")
+
+    def on_set_time(self, time_ns: str, what: str = "") -> None:
+        raise RefusalError("setHardwareTime() not yet implemented")
+
+    def on_has_time(self, what: str = "") -> int:
+        return 1
+
+    def on_status(self) -> int:
+        return NOT_SUPPORTED
+
+    def queue_for(self, args: dict[str, str]) -> int:
+        return 16 * self.mtu  # assumed
 
 
 MODULES: dict[str, type[EmulatedSoapy]] = {
@@ -250,4 +327,6 @@ MODULES: dict[str, type[EmulatedSoapy]] = {
     "lime": Lime,
     "hackrf": HackRf,
     "bladerf": BladeRf,
+    "rtlsdr": RtlSdr,
+    "timestamp-pluto": TimestampPluto,
 }

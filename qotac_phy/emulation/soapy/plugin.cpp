@@ -66,13 +66,21 @@ private:
 
 const char *side(int direction) { return direction == SOAPY_SDR_RX ? "rx" : "tx"; }
 
+// Each range comes as two words, its lowest and its highest value.
+SoapySDR::RangeList ranges(const Strings &ends) {
+    SoapySDR::RangeList result;
+    for (size_t i = 0; i < ends.size(); i += 2)
+        result.emplace_back(std::stod(ends[i]), std::stod(ends[i + 1]));
+    return result;
+}
+
 class Radio : public SoapySDR::Device {
 public:
     explicit Radio(int port) : port_(port), control_(port) { ask("open"); }
 
     std::string getDriverKey() const override { return list("list", "keys")[0]; }
     std::string getHardwareKey() const override { return list("list", "keys")[1]; }
-    size_t getNumChannels(int) const override { return std::stoul(ask("channels")); }
+    size_t getNumChannels(int d) const override { return std::stoul(ask("channels", side(d))); }
 
     void setSampleRate(int d, size_t, double rate) override { ask("rate", side(d), rate); }
     double getSampleRate(int d, size_t) const override { return number("rate", d); }
@@ -85,11 +93,13 @@ public:
     void setBandwidth(int d, size_t, double hz) override { ask("bandwidth", side(d), hz); }
     double getBandwidth(int d, size_t) const override { return number("bandwidth", d); }
     SoapySDR::RangeList getBandwidthRange(int d, size_t) const override {
-        const Strings ends = list("list", "bandwidths", side(d));
-        SoapySDR::RangeList ranges;
-        for (size_t i = 0; i < ends.size(); i += 2)
-            ranges.emplace_back(std::stod(ends[i]), std::stod(ends[i + 1]));
-        return ranges;
+        return ranges(list("list", "bandwidths", side(d)));
+    }
+    SoapySDR::RangeList getSampleRateRange(int, size_t) const override {
+        return ranges(list("list", "rates"));
+    }
+    SoapySDR::RangeList getFrequencyRange(int, size_t) const override {
+        return ranges(list("list", "frequencies"));
     }
     Strings listAntennas(int d, size_t) const override { return list("list", "antennas", side(d)); }
     void setAntenna(int d, size_t, const std::string &name) override { ask("antenna", side(d), name); }

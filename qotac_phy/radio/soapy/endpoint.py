@@ -1,4 +1,4 @@
-"""Open and set up a SoapySDR radio: what receiving and transmitting share."""
+"""Open a SoapySDR radio and set it up. Receiving and transmitting share this code."""
 
 import importlib
 import logging
@@ -10,23 +10,34 @@ from typing import Any
 
 from ...errors import RadioError, require
 from ...profile import MAX_ANTENNAS, Profile
-from ..base import UNTIMED, RadioSettings, confirm_gain, confirm_tuning
+from .. import advice
+from ..base import (
+    UNTIMED,
+    RadioSettings,
+    confirm_frequency,
+    confirm_gain,
+    confirm_rate,
+    describe_ranges,
+)
 from .modules import driver_name, identify
 
 log = logging.getLogger(__name__)
 
-INSTALL = "apt-get install --no-install-recommends python3-soapysdr soapysdr-module-DRIVER"
-
 _DEBIAN_PACKAGES = "/usr/lib/python3/dist-packages"
+# The timeout of one call, and the time without any progress after which a stream has failed.
 TIMEOUT_US = 200_000
 PATIENCE_S = 5.0
+# How long a radio may take to lock to an external frequency reference.
 _REFERENCE_LOCK_S = 2.0
-# The carriers fill three quarters of the sample rate.
+# The subcarriers fill three quarters of the sample rate, so a narrower filter would cut them.
 _LEAST_BANDWIDTH = 0.8
 
 
 def load_driver() -> Any:
-    """The module `SoapySDR`. It is not on PyPI, so a virtual environment borrows the system's."""
+    """Import and return the module `SoapySDR`.
+
+    It is not on PyPI, so a virtual environment falls back on Debian's system package.
+    """
     with suppress(ImportError):
         return importlib.import_module("SoapySDR")
     sys.path.append(_DEBIAN_PACKAGES)
@@ -34,14 +45,31 @@ def load_driver() -> Any:
         return importlib.import_module("SoapySDR")
     except ImportError:
         raise RadioError(
-            f"SoapySDR's binding is not installed for this version of Python. Run: {INSTALL}"
+            "SoapySDR's binding is not installed for this version of Python. "
+            + advice.install_soapy()
         ) from None
     finally:
         sys.path.remove(_DEBIAN_PACKAGES)
 
 
+def silence(args: str, settings: RadioSettings) -> None:
+    """Open a radio and close it again, so that its module resets it.
+
+    SoapySDR has no call that switches a transmitter off without a stream.
+    """
+    require(driver_name(args), f"{settings.radio}: name the driver, such as soapy:driver=lime")
+    try:
+        load_driver().Device(args).close()
+    except (RuntimeError, ValueError) as error:
+        raise RadioError(f"{settings.radio}: not found ({error})") from None
+
+
+def _spans(ranges: Any) -> list[tuple[float, float]]:
+    return [(span.minimum(), span.maximum()) for span in ranges]
+
+
 class SoapyDevice:
-    """A driver may ignore any setter, so all are read back."""
+    """An open radio with one stream. Every setting is read back, as a driver may ignore it."""
 
     def __init__(self, args: str, settings: RadioSettings, profile: Profile, receive: bool) -> None:
         self._name, self._rate = settings.radio, profile.sample_rate
@@ -66,7 +94,10 @@ class SoapyDevice:
                 count = settings.antennas or min(max(have, 1), MAX_ANTENNAS)
                 self._channels = list(range(count)) if receive else [settings.channel]
                 if self._channels[-1] >= have:
-                    raise RadioError(f"{self._name}: has only {have} such channel(s)")
+                    side = "receive" if receive else "transmit"
+                    raise RadioError(
+                        f"{self._name}: has {have} {side} channel(s), which is too few"
+                    )
                 self._choose_references(settings)
                 for channel in self._channels:
                     self._configure(channel, settings, profile)
@@ -76,13 +107,14 @@ class SoapyDevice:
             raise
 
     @contextmanager
-    def _driver(self, failure: str) -> Iterator[Any]:
+    def _driver(self, failure: str, fix: str = "") -> Iterator[Any]:
+        """Turn an exception of the driver into a `RadioError` with this text and this advice."""
         try:
             yield self._device
         except RadioError:
             raise
         except (RuntimeError, ValueError) as error:
-            raise RadioError(f"{self._name}: {failure} ({error})") from None
+            raise RadioError(f"{self._name}: {failure} ({error}){'; ' * bool(fix)}{fix}") from None
 
     def _choose(self, setting: str, value: str | None, *where: int) -> None:
         if value is None:
@@ -108,7 +140,7 @@ class SoapyDevice:
             raise RadioError(
                 f"{self._name}: refuses this time_source ({error}); leave it out, and {UNTIMED}"
             ) from None
-        # Reading the clock source back only echoes it.
+        # The driver returns the clock source that was set, even if no reference is connected.
         if settings.clock_source not in (None, "internal") and "ref_locked" in device.listSensors():
             deadline = time.monotonic() + _REFERENCE_LOCK_S
             while device.readSensor("ref_locked") != "true":
@@ -120,8 +152,8 @@ class SoapyDevice:
                 time.sleep(0.05)
 
     def _set_bandwidth(self, where: tuple[int, int]) -> None:
-        """The narrowest analogue filter that passes the sample rate. It is a setting of its own."""
-        spans = [(r.minimum(), r.maximum()) for r in self._device.getBandwidthRange(*where)]
+        """Choose the narrowest analogue filter that is as wide as the sample rate."""
+        spans = _spans(self._device.getBandwidthRange(*where))
         fitting = [max(low, self._rate) for low, high in spans if high >= self._rate]
         widest = max((high for _, high in spans), default=self._rate)
         self._device.setBandwidth(*where, min(fitting, default=widest))
@@ -133,11 +165,14 @@ class SoapyDevice:
 
     def _configure(self, channel: int, settings: RadioSettings, profile: Profile) -> None:
         device, where = self._device, (self._side, channel)
-        device.setSampleRate(*where, profile.sample_rate)
-        device.setFrequency(*where, profile.center_frequency)
-        confirm_tuning(
-            self._name, profile, device.getSampleRate(*where), device.getFrequency(*where)
-        )
+        offered = describe_ranges(_spans(device.getSampleRateRange(*where)), "S/s")
+        with self._driver(f"refuses {profile.sample_rate:.0f} samples/s", f"it takes {offered}"):
+            device.setSampleRate(*where, profile.sample_rate)
+        confirm_rate(self._name, profile, device.getSampleRate(*where), offered)
+        offered = describe_ranges(_spans(device.getFrequencyRange(*where)), "Hz")
+        with self._driver(f"refuses {profile.center_frequency:.0f} Hz", f"it takes {offered}"):
+            device.setFrequency(*where, profile.center_frequency)
+        confirm_frequency(self._name, profile, device.getFrequency(*where), offered)
         self._set_bandwidth(where)
         self._choose("Antenna", settings.antenna, *where)
         if device.hasGainMode(*where):
@@ -150,7 +185,7 @@ class SoapyDevice:
 
     def _start(self, receive: bool) -> None:
         device, api = self._device, self._api
-        args = {} if receive else self._module.stream_args
+        args = self._module.receive_args if receive else self._module.stream_args
         self._stream = device.setupStream(self._side, api.SOAPY_SDR_CF32, self._channels, args)
         staggered = receive and self._module.timed_start and len(self._channels) > 1
         when = (api.SOAPY_SDR_HAS_TIME, device.getHardwareTime() + 10**8) if staggered else ()
@@ -161,7 +196,8 @@ class SoapyDevice:
         return RadioError(f"{self._name}: {what} ({self._api.errToStr(status)}); check the cable")
 
     def time_ns(self) -> int:
-        with self._driver("does not tell its time") as device:
+        # A Pluto with timestamp firmware claims a hardware time, but reading it fails.
+        with self._driver("cannot read its hardware time", UNTIMED) as device:
             if not device.hasHardwareTime():
                 raise RadioError(f"{self._name}: has no hardware time to time bursts by; {UNTIMED}")
             return int(device.getHardwareTime())
@@ -169,22 +205,21 @@ class SoapyDevice:
     def check_timing(self, shared: bool) -> None:
         self.time_ns()
         if shared and not (self._pulsed or self._module.keeps_time):
-            with self._driver("does not tell its time sources") as device:
-                pulse = 'give every radio time_source = "external", or ' * bool(
-                    device.listTimeSources()
-                )
+            with self._driver("cannot list its time sources") as device:
+                has_input = "external" in device.listTimeSources()
+            pulse = 'give every radio time_source = "external", or ' if has_input else ""
             raise RadioError(
                 f"{self._name}: its time starts anew each time it is opened, so it agrees with no "
                 f"other radio's; {pulse}{UNTIMED}"
             )
 
     def last_pulse_ns(self) -> int | None:
-        with self._driver("does not tell its time") as device:
+        with self._driver("cannot read its hardware time", UNTIMED) as device:
             return int(device.getHardwareTime("PPS")) if device.hasHardwareTime("PPS") else None
 
     def set_time_at_next_pulse(self, time_ns: int) -> None:
         self.time_ns()
-        with self._driver("cannot set its time at a pulse") as device:
+        with self._driver("cannot set its time at a pulse", UNTIMED) as device:
             device.setHardwareTime(time_ns, "PPS")  # UHD takes any other spelling as "at once"
 
     def _release(self) -> None:

@@ -1,4 +1,7 @@
-"""What SoapySDR's interface does not tell of a module. Each fact is from the module's source."""
+"""Facts about each SoapySDR module that its interface does not report.
+
+Each fact was read in the module's source code.
+"""
 
 from dataclasses import dataclass, field
 
@@ -10,28 +13,31 @@ _HACKRF_BUFFER, _HACKRF_BUFFERS, _HACKRF_IN_FLIGHT = 2**17, 3, 4
 
 @dataclass(frozen=True, kw_only=True)
 class Module:
-    """The defaults are for a module that is not known."""
+    """The special behaviour of one module. The defaults are for an unknown module."""
 
-    #: For the transmit stream, to shorten a queue that would hold seconds.
+    #: Arguments for the transmit stream. They shorten a queue that would hold seconds.
     stream_args: dict[str, str] = field(default_factory=dict)
+    #: Arguments for the receive stream. They shorten buffers that would arrive too seldom.
+    receive_args: dict[str, str] = field(default_factory=dict)
     #: At most this many samples lie between a write and the antenna.
     queue_samples: int = 2**17
-    #: It sends only whole buffers of this size, whatever the end of a burst.
+    #: The module sends only whole buffers of this size, even at the end of a burst.
     buffer_samples: int = 1
-    #: Its hardware time runs on between programs, so it may have been set beforehand.
+    #: The hardware time continues between programs, so another program may have set it.
     keeps_time: bool = True
-    #: Its hardware time advances while it only transmits.
+    #: The hardware time advances even if the radio only transmits.
     tells_time: bool = True
-    #: Several receive channels line up only if they start at a stated time.
+    #: Several receive channels are aligned only if they start at a given hardware time.
     timed_start: bool = False
-    #: With more receive channels than this, its timestamps mean nothing.
+    #: With more receive channels than this, the timestamps are not valid.
     stamped_channels: int | None = None
+    #: A warning for anyone who opens this module.
     advice: str = ""
 
 
 PLUTO_ADVICE = (
-    "SoapySDR's Pluto module searches for radios, takes them all for one, and reports no lost "
-    "samples. Use pluto:URI"
+    "SoapySDR's Pluto module searches for radios, cannot tell two of them apart, and reports no "
+    "lost samples. Use pluto:URI"
 )
 
 _MODULES = {
@@ -49,17 +55,20 @@ _MODULES = {
         buffer_samples=_HACKRF_BUFFER,
     ),
     "bladerf": Module(queue_samples=33 * 4096, keeps_time=False, stamped_channels=1),
+    # By default it delivers 131,072 samples at a time. These buffers hold 16,384 samples of two
+    # bytes each, and there are more of them, so that the queue still lasts a second.
+    "rtlsdr": Module(receive_args={"bufflen": "32768", "buffers": "64"}, keeps_time=False),
     "pluto": Module(advice=PLUTO_ADVICE),
 }
 
 
 def driver_name(args: str) -> str:
-    """The value of `driver=` in a radio's arguments, or nothing."""
+    """Return the value of `driver=` in a radio's arguments, or an empty text."""
     pairs = (part.partition("=") for part in args.lower().split(","))
     return next((value.strip() for key, _, value in pairs if key.strip() == "driver"), "")
 
 
 def identify(*names: str) -> Module:
-    """The module behind a driver's name, its key and its hardware key."""
+    """Return the module that matches a driver's name, its key or its hardware key."""
     text = " ".join(names).lower()
     return next((module for name, module in _MODULES.items() if name in text), Module())

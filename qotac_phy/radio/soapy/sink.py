@@ -10,32 +10,36 @@ from ...profile import Profile
 from ..base import UNTIMED, RadioSettings, Sink
 from .endpoint import PATIENCE_S, TIMEOUT_US, SoapyDevice
 
+# The number of zeros at the end of a burst, and the extra wait for the last sample's way out.
 _TAIL_SAMPLES = 32
 _DRAIN_MARGIN_S = 0.1
 
 
 class SoapySink(SoapyDevice, Sink):
-    """Every burst and the stream end in zeros, because a radio may hold its last sample."""
+    """A transmitting radio.
+
+    Every burst and the stream end with zeros, because some radios keep sending their last sample.
+    """
 
     def __init__(self, args: str, settings: RadioSettings, profile: Profile) -> None:
         super().__init__(args, settings, profile, receive=False)
         self._mtu = max(int(self._device.getStreamMTU(self._stream)), 1)
         self._open_ended = False
-        # Samples in all, and since the last pause.
+        # The number of samples written in total, and since the last pause.
         self._written = self._unbroken = 0
-        # When the last sample is due on the air: by the host's clock, and by the radio's.
+        # When the last sample should leave the antenna: by the host's clock, and by the radio's.
         self._due_s = 0.0
         self._due_ns: int | None = None
 
     def check_timing(self, shared: bool) -> None:
         if not self._module.tells_time:
-            raise RadioError(f"{self._name}: tells no time while it only transmits; {UNTIMED}")
+            raise RadioError(f"{self._name}: has no time while it only transmits; {UNTIMED}")
         super().check_timing(shared)
 
     def write(self, samples: Complex) -> None:
         self._due_s = max(self._due_s, time.monotonic()) + len(samples) / self._rate
         self._send(samples, None, end=False)
-        # A stream runs dry by design until its first samples have reached the radio.
+        # Underflows before the first samples have reached the radio mean nothing.
         underflows = self._take_events()
         self.slips += underflows * (self._unbroken > self._module.buffer_samples)
         self._unbroken += len(samples)
@@ -52,7 +56,7 @@ class SoapySink(SoapyDevice, Sink):
             return float(device.getFrequency(*where))
 
     def _send(self, samples: Complex, time_ns: int | None, end: bool) -> bool:
-        """False if the radio refused the samples as late."""
+        """Write all the samples. Return False if the radio refused them as too late."""
         rest, api = np.ascontiguousarray(samples, np.complex64), self._api
         deadline = time.monotonic() + PATIENCE_S
         while len(rest):
@@ -81,10 +85,10 @@ class SoapySink(SoapyDevice, Sink):
         return True
 
     def _take_events(self) -> int:
-        """Late bursts and underflows, which may show only in the stream's status."""
+        """Return the number of late bursts and underflows that the stream's status reports."""
         api, count = self._api, 0
         for _ in range(64):
-            with self._driver("does not tell its status") as device:
+            with self._driver("cannot read its stream's status") as device:
                 event = device.readStreamStatus(self._stream, timeoutUs=0).ret
             if event not in (0, api.SOAPY_SDR_UNDERFLOW, api.SOAPY_SDR_TIME_ERROR):
                 break
@@ -101,10 +105,10 @@ class SoapySink(SoapyDevice, Sink):
         self._end_stream(_TAIL_SAMPLES)
 
     def drain(self) -> None:
-        """No call tells when a queue is empty.
+        """Wait until all samples have been sent. SoapySDR has no call for this.
 
-        So silence pushes out as much as the module is known to hold, and the clock covers a queue
-        that is deeper than that.
+        Zeros push out the queue that the module is known to have. In case the queue is deeper, this
+        also waits until the last sample is due by the clock.
         """
         if self._due_ns is None:
             self._open_ended = self._written > 0

@@ -12,7 +12,7 @@ from .endpoint import PATIENCE_S, TIMEOUT_US, SoapyDevice
 
 
 class SoapySource(SoapyDevice, Source):
-    """Gathers the driver's short reads into blocks, and ends a block where samples were lost."""
+    """A receiving radio. It joins the driver's short reads into blocks, up to any gap."""
 
     def __init__(self, args: str, settings: RadioSettings, profile: Profile) -> None:
         super().__init__(args, settings, profile, receive=True)
@@ -65,7 +65,10 @@ class SoapySource(SoapyDevice, Source):
         return block
 
     def _skipped(self, time_ns: int) -> int:
-        """Samples missing before this time. Time that steps back has been set anew."""
+        """Return how many samples were lost before this timestamp.
+
+        A timestamp that is earlier than expected means that the hardware time has been set.
+        """
         if time_ns == self._last_stamp_ns:  # the flag is set, but no clock is behind it
             self._stamps, self.origin_ns = False, None
             return 0
