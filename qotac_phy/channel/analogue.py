@@ -61,12 +61,12 @@ class PhaseNoise:
         spectrum = np.fft.rfft(rng.standard_normal(_NOISE_SAMPLES))
         noise = np.fft.irfft(spectrum / (1 + 1j * frequencies / _LOOP_BANDWIDTH_HZ))
         # The noise repeats, with a period far longer than a symbol and than its correlation time.
-        self._turns = (noise * rms_deg / 360 / noise.std()).astype(np.float32)
+        self._cycles = (noise * rms_deg / 360 / noise.std()).astype(np.float32)
         self._position = 0
 
-    def turns(self, count: int) -> Real:
+    def next_cycles(self, count: int) -> Real:
         """Return the phase error of the next `count` samples, in cycles."""
         first, self._position = self._position, (self._position + count) % _NOISE_SAMPLES
         if first + count <= _NOISE_SAMPLES:
-            return self._turns[first : first + count]
-        return np.resize(np.roll(self._turns, -first), count)
+            return self._cycles[first : first + count]
+        return np.resize(np.roll(self._cycles, -first), count)

@@ -38,8 +38,8 @@ def transmitters(sent: Complex, channel: Channel, paths: Paths) -> Complex:
     if channel.tx_image_db is not None:
         sent = with_image(sent, channel.tx_image_db)
     if channel.leak_db is not None:
-        leaks = paths.leak_phases[:, None] * phasor(paths.oscillators[:, None] * time)
-        sent = sent + _amplitude(channel.leak_db) * leaks
+        leakage = paths.leak_phases[:, None] * phasor(paths.oscillators[:, None] * time)
+        sent = sent + _amplitude(channel.leak_db) * leakage
     if channel.backoff_db is not None:
         sent = compressed(sent, float(np.sqrt(from_db(channel.backoff_db))))
     return sent

@@ -25,7 +25,7 @@ class Propagation:
             rng = np.random.default_rng([self._seed, 4, len(self._oscillators)])
             noise = PhaseNoise(radio.analogue.phase_noise_deg, rate, rng)
             self._oscillators[radio, receives] = noise
-        return self._oscillators[radio, receives].turns(count)
+        return self._oscillators[radio, receives].next_cycles(count)
 
     def receive(
         self, receiver: Radio, antennas: int, times: Real, sent: dict[Radio, list[Segment]]

@@ -80,8 +80,8 @@ def ideal_linear_output(
     values = np.stack([layout.to_rails(codec.encode(x, k)) for k, x in enumerate(readings)], -1)
     sums = np.zeros(values.shape[:2])
     for streams, a in zip(map(list, scheme.parts), combiners, strict=True):
-        rails = scheme.amplitudes[streams] * [1, 1j][: len(streams)]
-        s = np.tensordot(rails, values[streams], 1)
+        per_stream = scheme.amplitudes[streams] * [1, 1j][: len(streams)]
+        s = np.tensordot(per_stream, values[streams], 1)
         for i in range(len(H)):  # The resource elements take the frequencies in turn.
             y = s[i :: len(H)] @ H[i].T
             y = y + variance**0.5 * complex_noise(rng, y.shape)

@@ -96,7 +96,7 @@ class Loopback(Source):
         sent = faults.transmitters(sent, channel, paths)
         if not self._oscillators:
             return propagate(sent, paths)
-        jitter = phasor(np.array([own.turns(sent.shape[1]) for own in self._oscillators]))
+        jitter = phasor(np.array([own.next_cycles(sent.shape[1]) for own in self._oscillators]))
         return propagate(sent * jitter[1:], paths) * jitter[0]
 
     def read(self) -> Block:

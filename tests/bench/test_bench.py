@@ -29,7 +29,7 @@ from qotac_phy.bench.messages import Request, Status, Welcome
 from qotac_phy.bench.wire import Wire, shared_key
 from qotac_phy.emulation.radio import PERFECT
 from qotac_phy.emulation.virtual import VirtualBench
-from tests.support import ROOT, assert_honest, profile, readings, rms, rows_of
+from tests.support import ROOT, assert_calibrated, profile, readings, rms, rows_of
 
 
 def rehearse(*arguments):
@@ -68,7 +68,7 @@ def test_a_device_that_drops_out_is_locked_again(kind, fault):
     bursts = [burst for burst in run.reception.bursts if not burst.withheld]
     assert [burst.results.devices[0] for burst in (bursts[0], bursts[-1])] == [2, 2]
     assert {1, 2} == set(run.reception.results.devices)
-    assert_honest(rows_of(b for b in bursts if not b.flags), f.mean(0))
+    assert_calibrated(rows_of(b for b in bursts if not b.flags), f, g)
 
 
 @pytest.mark.parametrize("radio", [0, 1], ids=["overflow", "underflow"])
@@ -83,7 +83,7 @@ def test_free_running_radios_recover_from_a_slip(pluto_driver, radio):
     assert [(burst.number, burst.flags) for burst in bursts[-10:]] == [
         (n, ()) for n in range(150, 160)
     ]
-    assert_honest(rows_of(b for b in bursts if not b.flags), f.mean(0))
+    assert_calibrated(rows_of(b for b in bursts if not b.flags), f, g)
 
 
 def test_the_loop_follows_a_drifting_crystal(pluto_driver):
@@ -218,7 +218,7 @@ def test_with_resend_a_file_arrives_whole_through_a_dropout(kind, fault, folder)
     assert set(rows.devices) == {2}
     assert run.bursts_sent == run.bursts_whole == 120
     assert run.bursts_resent > 0 or (kind, fault) == ("soapy", "slip")
-    assert_honest(rows, f.mean(0))
+    assert_calibrated(rows, f, g)
     np.testing.assert_array_equal(replay("air").results.f, rows.f)
 
 

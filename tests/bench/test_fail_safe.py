@@ -12,7 +12,7 @@ from qotac_phy import processes, run_bench
 from qotac_phy.bench import device_pool, worker
 from qotac_phy.bench.messages import Request
 from qotac_phy.emulation.virtual import VirtualBench
-from tests.support import assert_honest, readings, wait_until
+from tests.support import assert_calibrated, readings, wait_until
 
 pytestmark = pytest.mark.usefixtures("pluto_driver")
 
@@ -71,7 +71,7 @@ def test_a_device_whose_process_dies_is_restarted_and_locked_again(launched, cap
     assert "process ended with status -9" in caplog.text
     assert [device.locks for device in run.devices] == [1, 2]
     assert run.bursts_whole == 60
-    assert_honest(run.reception.results, f.mean(0))
+    assert_calibrated(run.reception.results, f, g)
 
 
 def test_a_bench_that_ends_before_the_restart_silences_the_radio_and_exits_1(

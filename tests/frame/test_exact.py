@@ -168,7 +168,7 @@ def test_the_plan_foretells_the_share_that_passes(qotac):
     ("function", "keys", "cause"),
     [
         ("product", {"resolution": 1}, "resolution does not apply"),
-        ("sum", {"resolution": 1e-10}, "range over the resolution"),
+        ("sum", {"resolution": 1e-10}, "range divided by the resolution"),
         ("sum", {"resolution": 0}, "resolution must be"),
         ("sum", {"resolution": 1, "base": 2.5}, "whole number"),
         ("sum", {"base": 4}, "base does not apply"),

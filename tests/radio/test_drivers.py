@@ -20,7 +20,7 @@ from qotac_phy.radio import pluto, soapy
 from qotac_phy.radio.base import Source
 from qotac_phy.radio.connect import open_sink
 from qotac_phy.radio.reader import ReadAhead
-from tests.support import assert_honest, profile, readings, rms, wait_until, waveforms
+from tests.support import assert_calibrated, profile, readings, rms, wait_until, waveforms
 
 LINK = profile(1, values_per_burst=100)
 F, G = readings(LINK, 6000)
@@ -72,7 +72,7 @@ def test_lost_samples_are_counted_and_shift_no_row(virtual, caplog):
     assert reception.lost_samples in (6000, 32768)
     assert "1 overflow" in caplog.text
     assert reception.bursts_missing >= 4
-    assert_honest(reception.results, F[0])
+    assert_calibrated(reception.results, F, G)
 
 
 def test_a_pulled_cable_leaves_valid_files_and_the_earlier_result(qotac, virtual):

@@ -11,7 +11,7 @@ from qotac_phy.emulation import virtual as emulation
 from qotac_phy.emulation.virtual import VirtualBench
 from qotac_phy.radio.connect import open_sink, open_source
 from qotac_phy.radio.soapy import modules
-from tests.support import assert_honest, db, profile, readings
+from tests.support import assert_calibrated, db, profile, readings
 
 LINK = profile(1, values_per_burst=100, sample_rate=1e6)
 F, G = readings(LINK, 2000)
@@ -65,7 +65,7 @@ def test_a_slip_is_mended_whether_or_not_the_radio_reports_it(module):
         run = run_bench(replace(virtual.bench, resend=True), f=f, g=g, on_update=slip_once)
     assert run.devices[1].locks == 2
     assert run.bursts_whole == 150
-    assert_honest(run.reception.results, f.mean(0))
+    assert_calibrated(run.reception.results, f, g)
 
 
 @pytest.mark.parametrize("module", ["pluto", "uhd", *FREE])
