@@ -4,35 +4,56 @@ A group is one symbol's worth of data, which may be sent in several repeats. A s
 serves one group, or all groups. In the second case each group is one column of y and of c.
 """
 
+import math
+
 import numpy as np
 
 from ..dsp import Complex, Integer, Real
-from .jit import kernel
+from .jit import helper, kernel
 
 _ONE = np.float32(1)
 
 
+@helper
+def _power(x: complex) -> float:
+    return x.real * x.real + x.imag * x.imag
+
+
+@kernel
+def data_time_basis(basis: Complex, symbols: Integer, weights: Complex, codes: Complex) -> Complex:
+    """Return basis[k, symbols[g, l], j] weights[k] codes[l, k], as `[k, g, l, j]`."""
+    devices, terms, (groups, repeats) = len(basis), basis.shape[2], symbols.shape
+    out = np.empty((devices, groups, repeats, terms), np.complex64)
+    for k in range(devices):
+        for g in range(groups):
+            for repeat in range(repeats):
+                factor = weights[k] * codes[repeat, k]
+                for j in range(terms):
+                    out[k, g, repeat, j] = basis[k, symbols[g, repeat], j] * factor
+    return out
+
+
 @kernel
 def channel_error_variance(
-    time_basis: Complex, sent_power: Real, gain: Real, explained: Real, groups: int
+    time_basis: Complex, weights: Complex, codes: Complex, gain: Real, explained: Real
 ) -> Real:
     """Add up the channel power that the estimate does not explain, as `[group, subcarrier]`.
 
-    It is the mean over the repeats l of Σ_k (sent_power[k, l] gain[k] − Σ_j |t|² explained[k, j]),
-    where t is `time_basis[k, group, l, j]`.
+    It is the mean over the repeats l of Σ_k (|weights[k] codes[l, k]|² gain[k] − Σ_j |t|²
+    explained[k, j]), where t is `time_basis[k, group, l, j]`. With one term, all groups are alike,
+    and the result has one row.
     """
-    devices, _, repeats, terms = time_basis.shape
-    out = np.empty((groups, explained.shape[2]), np.float32)
+    devices, groups, repeats, terms = time_basis.shape
+    out = np.empty((groups if terms > 1 else 1, explained.shape[2]), np.float32)
     total = np.empty(explained.shape[2])
-    for g in range(groups):
+    for g in range(len(out)):
         total[:] = 0
         for k in range(devices):
             for j in range(terms):
                 sent, share = 0.0, 0.0
                 for repeat in range(repeats):
-                    t = complex(time_basis[k, g, repeat, j])
-                    sent += sent_power[k, repeat] / repeats
-                    share += (t.real * t.real + t.imag * t.imag) / repeats
+                    sent += _power(complex(weights[k] * codes[repeat, k])) / repeats
+                    share += _power(complex(time_basis[k, g, repeat, j])) / repeats
                 # A still channel's time basis has unit size, but for its rounding errors.
                 share = sent if terms == 1 else share
                 for c in range(len(total)):
@@ -42,11 +63,72 @@ def channel_error_variance(
     return out
 
 
+@helper
+def _unit(x: complex) -> complex:
+    return x * (1 / math.sqrt(_power(x))) if _power(x) > 1e-30 else 1 + 0j
+
+
 @kernel
-def stack_channel(terms: Complex, time_basis: Complex, scale: Real, low: int) -> Real:
-    """Build H[m, (l, n), k] = scale[m] Σ_j time_basis[k, m, l, j] terms[k, j, n].
+def factorise_phases(time_basis: Complex, gain: Real) -> tuple[Complex, Complex, float]:
+    """Approximate `time_basis[k, g, l, 0]` by pattern[k, 0, l, 0] · rotation[g, k].
+
+    The rotations have unit size. Returns the pattern, the rotations, and the error
+    Σ_k gain[k] max_g mean_l |difference|².
+    """
+    devices, groups, repeats, _ = time_basis.shape
+    pattern = np.empty((devices, 1, repeats, 1), np.complex64)
+    rotation, error = np.empty((groups, devices), np.complex64), 0.0
+    for k in range(devices):
+        basis, worst = time_basis[k, :, :, 0], 0.0
+        for g in range(groups):
+            total = 0j
+            for repeat in range(repeats):
+                total += basis[g, repeat] * basis[groups // 2, repeat].conjugate()
+            rotation[g, k] = _unit(total)
+        for repeat in range(repeats):
+            total = 0j
+            for g in range(groups):
+                total += basis[g, repeat] * rotation[g, k].conjugate()
+            pattern[k, 0, repeat, 0] = abs(basis[0, repeat]) * _unit(total)
+        for g in range(groups):
+            own = 0.0
+            for repeat in range(repeats):
+                own += _power(complex(basis[g, repeat] - pattern[k, 0, repeat, 0] * rotation[g, k]))
+            worst = max(worst, own / repeats)
+        error += gain[k] * worst
+    return pattern, rotation, error
+
+
+@helper
+def _scale_levels(x: Real, factors: Real) -> None:
+    """Scale `x[device, part, subcarrier]` in place, by C^½ or its inverse.
+
+    In each part, the mean over the devices is multiplied by `factors[part, 0]`, and the
+    differences from the mean by `factors[part, 1]`.
+    """
+    for part in range(2):
+        own = np.float32(factors[part, 1])
+        common = np.float32((factors[part, 0] - factors[part, 1]) / len(x))
+        if common == 0:
+            for k in range(len(x)):
+                for c in range(x.shape[2]):
+                    x[k, part, c] *= own
+            continue
+        total = np.zeros(x.shape[2], np.float32)
+        for k in range(len(x)):
+            for c in range(len(total)):
+                total[c] += x[k, part, c]
+        for k in range(len(x)):
+            for c in range(len(total)):
+                x[k, part, c] = own * x[k, part, c] + common * total[c]
+
+
+@kernel
+def stack_channel(terms: Complex, time_basis: Complex, scale: Real, low: int, root: Real) -> Real:
+    """Build H[m, (l, n), k] = scale[m] Σ_j time_basis[k, m, l, j] terms[k, j, n], times C^½.
 
     The stack has as many subcarriers as `scale[m, subcarrier]`, beginning with subcarrier `low`.
+    `root[part, level]` holds the eigenvalues of C^½, which must be equal for the two parts.
     """
     devices, matrices, repeats, _ = time_basis.shape
     antennas = terms.shape[2]
@@ -63,6 +145,7 @@ def stack_channel(terms: Complex, time_basis: Complex, scale: Real, low: int) ->
                         gain = factor * term[c]
                         re[c] += size[c] * gain.real
                         im[c] += size[c] * gain.imag
+            _scale_levels(out[m, row], root)
     return out
 
 
@@ -102,42 +185,21 @@ def stack_selector(c: Complex, rotation: Complex, matrices: int, subcarriers: in
 
 
 @kernel
-def unstack(x: Real, rotation: Complex) -> Real:
-    """Multiply a complex stack's columns by conj(rotation[group, k]), and sort them by group.
+def unstack(x: Real, rotation: Complex, factor: complex, root: Real, out: Real) -> None:
+    """Sort a complex stack's columns into `out[group, device, part, subcarrier]`.
 
-    The result is `[group, device, part, subcarrier]`.
+    Each is multiplied by factor · conj(rotation[group, k]), and then by the matrix with the
+    eigenvalues `root[part, level]`.
     """
-    groups, devices = rotation.shape
-    out = np.empty((groups, devices, 2, x.shape[4]), np.float32)
-    for g in range(groups):
+    for g in range(len(out)):
         m, i = divmod(g, x.shape[2])
-        for k in range(devices):
-            p, q = rotation[g, k].real, rotation[g, k].imag
+        for k in range(out.shape[1]):
+            both = np.complex64(factor * rotation[g, k].conjugate())
+            p, q = both.real, both.imag
             for c in range(x.shape[4]):
                 re, im = x[m, k, i, 0, c], x[m, k, i, 1, c]
-                out[g, k, 0, c], out[g, k, 1, c] = p * re + q * im, p * im - q * re
-    return out
-
-
-@kernel
-def scale_levels(x: Real, factors: Real) -> None:
-    """Scale `x[vector, device, part, subcarrier]` in place, along the devices.
-
-    In each part, the mean over the devices is multiplied by `factors[part, 0]`, and the
-    differences from the mean by `factors[part, 1]`.
-    """
-    devices, total = x.shape[1], np.empty(x.shape[3], np.float32)
-    for i in range(len(x)):
-        for part in range(2):
-            own = np.float32(factors[part, 1])
-            common = np.float32((factors[part, 0] - factors[part, 1]) / devices)
-            total[:] = 0
-            for k in range(devices if common != 0 else 0):
-                for c in range(len(total)):
-                    total[c] += x[i, k, part, c]
-            for k in range(devices):
-                for c in range(len(total)):
-                    x[i, k, part, c] = own * x[i, k, part, c] + common * total[c]
+                out[g, k, 0, c], out[g, k, 1, c] = p * re - q * im, p * im + q * re
+        _scale_levels(out[g], root)
 
 
 @kernel

@@ -50,15 +50,19 @@ def level_powers(x: Real) -> Real:
 
 
 @kernel
-def misalignment_errors(e: Real, levels: Real, limits: Real) -> tuple[Real, Real]:
+def misalignment_errors(
+    e: Real, levels: Real, limits: Real, noise: Real
+) -> tuple[Real, Real, float]:
     """Return the variance of eᵀ s and a bound on its size, each `[stream, group, subcarrier]`.
 
     `e` has a leading axis of streams. The variance holds for symbols s with the common and the
-    individual power `levels[part, level]`, and the bound for abs(s) ≤ `limits[part, device]`.
+    individual power `levels[part, level]`, and the bound for abs(s) ≤ `limits[part, device]`. The
+    third result is the variance's share of the total with `noise`, over all elements.
     """
     streams, groups, devices, _, subcarriers = e.shape
     variance = np.zeros((streams, groups, subcarriers), np.float32)
     bound, total = np.zeros_like(variance), np.empty(subcarriers, np.float32)
+    misaligned = rest = _ZERO
     for stream in range(streams):
         for g in range(groups):
             power, reach = variance[stream, g], bound[stream, g]
@@ -74,24 +78,23 @@ def misalignment_errors(e: Real, levels: Real, limits: Real) -> tuple[Real, Real
                         reach[n] += limit * abs(x[n])
                 for n in range(subcarriers):
                     power[n] = max(power[n] + common * total[n] * total[n], _ZERO)
-    return variance, bound
+            for n in range(subcarriers):
+                misaligned, rest = misaligned + power[n], rest + noise[stream, g, n]
+    return variance, bound, float(misaligned / (misaligned + rest))
 
 
 @kernel
 def check_errors(
     sums: Real, variance: Real, e: Real, c: Real, known: Real, subcarriers: Integer
-) -> tuple[Real, Real]:
+) -> Real:
     """Compare the sums with what the known symbols `[group, check, device, part]` should give.
 
     The error of a check is sums − (c + e)ᵀ s, on `subcarriers[group, check]`. Returns
-    `[2, group, check]` with the predicted `variance` and the squared error, and `[group, check]`
-    with their ratio. All are averaged over the streams.
+    `[3, group, check]`: the predicted `variance`, the squared error, and their ratio. All are
+    averaged over the streams.
     """
     streams, (groups, checks, devices, _) = len(sums), known.shape
-    powers, ratio = (
-        np.zeros((2, groups, checks), np.float32),
-        np.zeros((groups, checks), np.float32),
-    )
+    out = np.zeros((3, groups, checks), np.float32)
     for stream in range(streams):
         for g in range(groups):
             for i in range(checks):
@@ -100,10 +103,10 @@ def check_errors(
                 for k in range(devices):
                     error -= c[stream, k] * s[k, stream]
                     error -= e[stream, g, k, 0, n] * s[k, 0] + e[stream, g, k, 1, n] * s[k, 1]
-                powers[0, g, i] += variance[stream, g, n] / streams
-                powers[1, g, i] += error * error / streams
-                ratio[g, i] += error * error / (streams * variance[stream, g, n])
-    return powers, ratio
+                out[0, g, i] += variance[stream, g, n] / streams
+                out[1, g, i] += error * error / streams
+                out[2, g, i] += error * error / (streams * variance[stream, g, n])
+    return out
 
 
 @kernel
@@ -132,7 +135,7 @@ def power_statistics(powers: Real, data: Real, checks: Integer) -> Real:
 def transmit_load(powers: Real, sums: Real, power_scale: float, sum_scale: float) -> Real:
     """Measure how much more than usual the transmitters send in and around each resource element.
 
-    An element's own load is the larger of `power_scale` Σ `powers[:, group, subcarrier]` and
+    An element's own load is the larger of `power_scale` Σ `powers[:, element]` and
     `sum_scale` Σ `sums[:, group, subcarrier]`². The result is the largest of 1, its own load, the
     mirrored subcarrier's, a quarter of a neighbour's, and the mean over the group.
     """
@@ -142,8 +145,9 @@ def transmit_load(powers: Real, sums: Real, power_scale: float, sum_scale: float
     for g in range(groups):
         own[:], squares[:], mean = 0, 0, _ZERO
         for row in range(len(powers)):
+            x = powers[row, g * subcarriers :]
             for n in range(subcarriers):
-                inner[n] += np.float32(power_scale) * powers[row, g, n]
+                inner[n] += np.float32(power_scale) * x[n]
         for row in range(len(sums)):
             for n in range(subcarriers):
                 squares[n] += np.float32(sum_scale) * sums[row, g, n] * sums[row, g, n]
@@ -151,6 +155,48 @@ def transmit_load(powers: Real, sums: Real, power_scale: float, sum_scale: float
             mean += (inner[n] + squares[n]) / np.float32(2 * subcarriers)
             inner[n] = max(inner[n], squares[n])
         for n in range(subcarriers):
+            squares[n] = inner[subcarriers - 1 - n]
+        for n in range(subcarriers):
             neighbour = np.float32(0.25) * max(own[n], own[n + 2])
-            out[g, n] = max(_ONE, mean, inner[n], inner[subcarriers - 1 - n], neighbour)
+            out[g, n] = max(_ONE, mean, inner[n], squares[n], neighbour)
     return out
+
+
+@kernel
+def gather_values(estimates: Real, elements: Integer, scale: Real) -> tuple[Real, Real]:
+    """Take sums, variances and half widths, `[3, stream, element]`, from the values' elements.
+
+    Returns the sums, standard errors and half widths, multiplied by `scale[stream]`, and each
+    stream's mean variance before the scaling.
+    """
+    streams = estimates.shape[1]
+    out, mean = np.empty((3, streams, len(elements))), np.zeros(streams)
+    for stream in range(streams):
+        for row in range(3):
+            x, result = estimates[row, stream], out[row, stream]
+            for i in range(len(elements)):
+                result[i] = x[np.uint64(elements[i])]
+        sums, stds, half_widths = out[0, stream], out[1, stream], out[2, stream]
+        total, factor = 0.0, scale[stream]
+        for i in range(len(elements)):
+            total += stds[i]
+            stds[i] = factor * np.sqrt(np.float32(stds[i]))
+            sums[i] *= factor
+            half_widths[i] *= factor
+        mean[stream] = total / len(elements)
+    return out, mean
+
+
+@kernel
+def count_beyond(estimates: Real, reach: Real, margin: float) -> int:
+    """Count the sums whose size exceeds `reach[stream]` by over `margin` standard errors.
+
+    `estimates[0]` are the sums `[stream, group, subcarrier]`, and `estimates[1]` their variances.
+    """
+    count, factor = 0, np.float32(margin * margin)
+    for stream in range(estimates.shape[1]):
+        for g in range(estimates.shape[2]):
+            for n in range(estimates.shape[3]):
+                beyond = max(abs(estimates[0, stream, g, n]) - reach[stream], _ZERO)
+                count += beyond * beyond > factor * estimates[1, stream, g, n]
+    return count

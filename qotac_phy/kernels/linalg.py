@@ -110,13 +110,13 @@ def solve(factor: Real, b: Real) -> Real:
 
 
 @kernel
-def column_products(a: Real, b: Real) -> Real:
-    """Return Re(aᴴ b) for each pair of columns a and b, as `[matrix, column, subcarrier]`."""
-    out = np.zeros((len(a), a.shape[2], a.shape[4]), np.float32)
+def difference_products(a: Real, b: Real, out: Real) -> None:
+    """Add Re(bᴴ (a − b)) for each pair of columns to `out[matrix and column, subcarrier]`."""
     for m in range(len(a)):
-        for i in range(a.shape[1]):
-            for j in range(a.shape[2]):
+        for j in range(a.shape[2]):
+            total = out[m * a.shape[2] + j]
+            for i in range(a.shape[1]):
                 for part in range(a.shape[3]):
-                    for c in range(a.shape[4]):
-                        out[m, j, c] += a[m, i, j, part, c] * b[m, i, j, part, c]
-    return out
+                    x, y = a[m, i, j, part], b[m, i, j, part]
+                    for c in range(len(total)):
+                        total[c] += y[c] * (x[c] - y[c])

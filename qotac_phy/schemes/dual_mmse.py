@@ -20,15 +20,14 @@ that both the noise and the symbols have unit variance. Two facts then save most
 `theory/combiners.py` has the same equations in plain NumPy, and the tests compare the two.
 """
 
-from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..dsp import Complex, Real, cycles, phasor, power
+from ..dsp import Complex, Real
 from ..kernels import decouple
 from ..kernels.errors import weighted_sums
-from ..kernels.linalg import adjoint, adjoint_times, cholesky, column_products, solve
+from ..kernels.linalg import adjoint, adjoint_times, cholesky, difference_products, solve
 from .resource_grid import DataBlock
 
 # The entries of H that are solved at once. The first limit suits the processor's cache, and the
@@ -36,6 +35,34 @@ from .resource_grid import DataBlock
 _CACHED_ENTRIES, _MOST_ENTRIES = 2**15, 2**22
 # One matrix may serve all groups if that adds less than this to a noise variance of 1: 0.04 dB.
 _NEGLIGIBLE_ERROR = 0.01
+#: Single precision cannot give a sum more exactly than this, relative to its variance.
+SMALLEST_NMSE = 1e-7
+
+
+class Selectors:
+    """The wanted sums and the symbols' prior, prepared once for many bursts.
+
+    Args:
+        c: `[stream, device]`, the weights of the sums. Stream 0 is on I, and stream 1 on Q.
+        levels: `[I or Q, level]`, the eigenvalues of the prior covariance C, as in `LinearScheme`.
+    """
+
+    def __init__(self, c: Real, levels: Real) -> None:
+        self.c = c
+        #: The eigenvalues of C^½ and of its inverse.
+        self.root = np.sqrt(levels)
+        self.inverse_root = 1 / self.root
+        #: Whether C is a multiple of the identity matrix, and whether I and Q have the same prior.
+        self.white = not np.ptp(levels)
+        self.same_prior = bool(np.all(levels[0] == levels[1]))
+        common, individual = self.root[: len(c)].T[..., None]
+        scaled = individual * c + (common - individual) * c.mean(axis=1, keepdims=True)
+        #: C^½ c as complex vectors, for each system that must be solved.
+        self.scaled = list(scaled.astype(np.complex64))
+        if not self.same_prior:
+            self.scaled[1:] = [1j * on_q for on_q in self.scaled[1:]]
+        elif np.all(c[0] == c[-1]):
+            del self.scaled[1:]
 
 
 class Combination(NamedTuple):
@@ -49,8 +76,8 @@ class Combination(NamedTuple):
     misalignment: Real
     #: `[group, device, I or Q, subcarrier]`, the MMSE estimate ŝ of each device's symbol.
     symbols: Real
-    #: `[group, subcarrier]`, |y_r − H_r ŝ|², or zeros if there are no more antennas than devices.
-    residual: Real
+    #: `[group, subcarrier]`, |y_r − H_r ŝ|², or None if there are no more antennas than devices.
+    residual: Real | None
 
 
 def mmse(H: Real, y: Real, selectors: list[Real]) -> tuple[Real, list[Real]]:
@@ -75,90 +102,74 @@ def mmse(H: Real, y: Real, selectors: list[Real]) -> tuple[Real, list[Real]]:
     return adjoint_times(H, solve(factor, y)), list(errors)
 
 
-def combine(block: DataBlock, c: Real, levels: Real, snr: Real) -> Combination:
+def combine(block: DataBlock, selectors: Selectors, snr: Real) -> Combination:
     """Apply the dual MMSE combiners to every resource element of a block.
 
-    Args:
-        block: The data symbols and their channel.
-        c: `[stream, device]`, the weights of the wanted sums. Stream 0 is on I, and 1 is on Q.
-        levels: `[I or Q, level]`, the symbols' prior covariance C, as in `LinearScheme`.
-        snr: `[device]`, the channels' power gains.
+    `snr[device]` are the channels' power gains.
     """
-    rows: list[Combination] = []
-    for pieces in _pieces(block, levels, snr):
-        rows.append(_joined([_combine_piece(block, piece, c, levels) for piece in pieces], None))
-    return _joined(rows, (1, 1, 1, 0, 0))
+    # This scale gives I and Q of the noise unit variance. The error of H counts as noise.
+    scale = np.sqrt(2 / (block.noise_variance + block.channel_error_variance))
+    devices, groups, _, terms = block.time_basis.shape
+
+    # A device's phase only turns its column of H. It can be moved into the device's symbol, whose
+    # white prior it leaves unchanged, and then all groups have the same matrix.
+    if selectors.white and terms == 1:
+        pattern, rotation, error = decouple.factorise_phases(block.time_basis, snr)
+        if error < _NEGLIGIBLE_ERROR:
+            return _in_pieces(block, selectors, pattern, rotation, scale)
+    no_rotation = np.ones((groups, devices), np.complex64)
+    scale = scale.repeat(groups // len(scale), axis=0)
+    return _in_pieces(block, selectors, block.time_basis, no_rotation, scale)
 
 
 class _Piece(NamedTuple):
-    """The resource elements that are solved at once, and how their matrices are built."""
+    """Resource elements that are solved at once. They have one matrix for each group, or for all."""
 
     groups: slice
-    subcarriers: slice
-    #: `[device, matrix, repeat, term]`. There is one matrix for each group, or one for all.
+    first_subcarrier: int
+    #: `[device, matrix, repeat, term]`
     time_basis: Complex
     #: `[group, device]`, each device's phase on top of its column of the matrix.
     rotation: Complex
-    #: `[matrix, subcarrier]`, the factor that gives I and Q of the noise unit variance.
+    #: `[matrix, subcarrier]`
     scale: Real
 
 
-def _combine_piece(block: DataBlock, piece: _Piece, c: Real, levels: Real) -> Combination:
-    root, rotation = np.sqrt(levels), piece.rotation
-    (common_i, individual_i), (common_q, individual_q) = root.tolist()
-    same_prior = (common_i, individual_i) == (common_q, individual_q)
+def _combine_piece(block: DataBlock, selectors: Selectors, piece: _Piece) -> Combination:
+    groups, low, time_basis, rotation, scale = piece
+    streams, (count, devices), (matrices, width) = len(selectors.c), rotation.shape, scale.shape
 
-    # Change the variables to s' = C^−½ s, which has unit variance: H' = H C^½ and c' = C^½ c.
-    low = piece.subcarriers.start
-    symbols, signs = block.symbols[piece.groups], block.signs[piece.groups]
-    y = decouple.stack_received(block.grid, symbols, signs, piece.scale, low)
-    H = decouple.stack_channel(block.terms, piece.time_basis, piece.scale, low)
-    weights = _scaled_selectors(c, root)
-    if same_prior:
-        _scale_columns(H, root)
-        alike = len(c) == 1 or c[0].tobytes() == c[1].tobytes()
-        weights = weights[:1] if alike else weights
+    # Decouple. The unknowns are C^−½ s, which has unit variance, so H and c are multiplied by C^½.
+    y = decouple.stack_received(block.grid, block.symbols[groups], block.signs[groups], scale, low)
+    c = [decouple.stack_selector(own, rotation, matrices, width) for own in selectors.scaled]
+    if selectors.same_prior:
+        H = decouple.stack_channel(block.terms, time_basis, scale, low, selectors.root)
     else:
-        on_q = H.copy()
-        _scale_columns(H, root[[0, 0]])
-        _scale_columns(on_q, root[[1, 1]])
-        H = decouple.real_form(H, on_q)
-        weights[1:] *= 1j
-    selectors = [decouple.stack_selector(w, rotation, len(y), y.shape[-1]) for w in weights]
-    if not same_prior:
-        y, selectors = _as_real(y), [_as_real(selector) for selector in selectors]
+        roots = selectors.root[[0, 0]], selectors.root[[1, 1]]
+        H_i, H_q = (decouple.stack_channel(block.terms, time_basis, scale, low, r) for r in roots)
+        H, y, c = decouple.real_form(H_i, H_q), _as_real(y), [_as_real(own) for own in c]
 
-    estimate, errors = mmse(H, y, selectors)
+    estimate, errors = mmse(H, y, c)
 
     # The total error cᴴ E c, less the misalignment's |E c|², is the noise |u|².
-    shape = len(rotation), y.shape[-1]
-    noise = np.empty((len(c), *shape), np.float32)
-    for stream, (selector, error) in enumerate(zip(selectors, errors, strict=True)):
-        noise[stream:] = column_products(error, selector - error).reshape(shape)
-    residual: Real = np.zeros(shape, np.float32)
+    noise = np.zeros((streams, count, width), np.float32)
+    for stream in range(streams):
+        difference_products(c[stream % len(c)], errors[stream % len(c)], noise[stream])
+    np.maximum(noise, SMALLEST_NMSE, out=noise)
+    residual = None
     if block.spare_antennas > 0:
         y -= adjoint_times(adjoint(H), estimate)
-        residual = column_products(y, y).reshape(shape)
+        residual = np.einsum("mnipc,mnipc->mic", y, y).reshape(count, width)
 
-    # Change back to the devices' own symbols. With a complex H, g's combiner is j times f's.
-    s = _by_group(estimate, rotation, root)
-    misalignment = np.empty((len(c), *s.shape), np.float32)
-    for stream in range(len(c)):
-        factor = np.complex64(1j if stream and same_prior else -1)
-        misalignment[stream] = _by_group(errors[stream % len(errors)], rotation * factor, 1 / root)
-    return Combination(weighted_sums(s, c), noise, misalignment, s, residual)
-
-
-def _scaled_selectors(c: Real, root: Real) -> Complex:
-    common, individual = root[: len(c)].T[..., None]
-    if (common == individual).all():
-        return (individual * c).astype(np.complex64)
-    mean = c.mean(axis=1, keepdims=True)
-    return (individual * c + (common - individual) * mean).astype(np.complex64)
-
-
-def _scale_columns(H: Real, factors: Real) -> None:
-    decouple.scale_levels(H.reshape(-1, *H.shape[2:]), factors)
+    # Go back to the devices' own symbols. With a complex H, g's combiner is j times f's.
+    vectors = np.empty((1 + streams, count, devices, 2, width), np.float32)
+    s, shape = vectors[0], (matrices, devices, -1, 2, width)
+    decouple.unstack(estimate.reshape(shape), rotation, 1 + 0j, selectors.root, s)
+    for stream in range(streams):
+        factor = -1j if stream and selectors.same_prior else -1 + 0j
+        error = errors[stream % len(c)].reshape(shape)
+        decouple.unstack(error, rotation, factor, selectors.inverse_root, vectors[1 + stream])
+    return Combination(weighted_sums(s, selectors.c), noise, vectors[1:], s, residual)
 
 
 def _as_real(columns: Real) -> Real:
@@ -166,59 +177,34 @@ def _as_real(columns: Real) -> Real:
     return columns.reshape(len(columns), -1, 1, 1, columns.shape[-1])
 
 
-def _by_group(x: Real, rotation: Complex, factors: Real) -> Real:
-    vectors = decouple.unstack(x.reshape(len(x), rotation.shape[1], -1, 2, x.shape[-1]), rotation)
-    decouple.scale_levels(vectors, factors)
-    return vectors
-
-
-def _common_matrix(block: DataBlock, snr: Real) -> tuple[Complex, Complex] | None:
-    """Factorise a still channel's time basis as pattern[repeat] · rotation[group], if it fits.
-
-    The rotations only turn the columns of H. They can be moved into the symbols, whose white
-    prior they leave unchanged, so that all groups have the same matrix.
-    """
-    basis = block.time_basis[..., 0]
-    if basis.shape[-1] == 1:
-        size = np.abs(basis[:, :1])
-        rotation = (basis + (size == 0)) / (size + (size == 0))
-        return size[..., None].astype(np.complex64), np.ascontiguousarray(rotation[..., 0].T)
-    rotation = phasor(cycles(basis @ basis[:, basis.shape[1] // 2, :, None].conj()))
-    pattern = np.abs(basis[:, :1]) * phasor(cycles(rotation.conj().mT @ basis))
-    error = power(basis - rotation * pattern).mean(axis=-1).max(axis=-1)
-    if np.vecdot(snr, error) > _NEGLIGIBLE_ERROR:
-        return None
-    return pattern[..., None], np.ascontiguousarray(rotation[..., 0].T)
-
-
-def _pieces(block: DataBlock, levels: Real, snr: Real) -> Iterator[list[_Piece]]:
-    """Divide a block into runs of groups, and each of those into bands of subcarriers."""
-    devices, groups, repeats, terms = block.time_basis.shape
-    subcarriers, antennas = block.grid.shape[-1], repeats * len(block.grid)
-    scale = np.sqrt(2 / (block.noise_variance + block.channel_error_variance))
-    white = len(set(levels.ravel().tolist())) == 1
-    common = _common_matrix(block, snr) if white and terms == 1 else None
-    entries = max(antennas, devices) * max(devices, groups if common else 1)
-    step = groups if common else max(_CACHED_ENTRIES // (entries * subcarriers), 1)
+def _in_pieces(
+    block: DataBlock, selectors: Selectors, time_basis: Complex, rotation: Complex, scale: Real
+) -> Combination:
+    """Combine a block at once if it is small, or else in runs of groups and bands of subcarriers."""
+    (groups, devices), (matrices, subcarriers) = rotation.shape, scale.shape
+    columns = groups // matrices
+    entries = (devices + max(block.spare_antennas, 0)) * max(devices, columns)
+    step = max(_CACHED_ENTRIES // (entries * subcarriers), 1)
     width = max(_MOST_ENTRIES // entries, 8)
-    for first in range(0, groups, step):
-        some = slice(first, min(first + step, groups))
-        if common:
-            (time_basis, rotation), scales = common, scale
-        else:
-            time_basis = np.ascontiguousarray(block.time_basis[:, some])
-            rotation = np.ones((some.stop - first, devices), np.complex64)
-            scales = scale[np.arange(first, some.stop) % len(scale)]
-        bands = (slice(low, low + width) for low in range(0, subcarriers, width))
-        yield [
-            _Piece(some, band, time_basis, rotation, np.ascontiguousarray(scales[:, band]))
-            for band in bands
-        ]
+    if step >= matrices and width >= subcarriers:
+        return _combine_piece(block, selectors, _Piece(slice(None), 0, time_basis, rotation, scale))
+    runs = []
+    for first in range(0, matrices, step):
+        some, own = slice(first, first + step), slice(first * columns, (first + step) * columns)
+        basis, bands = time_basis[:, some].copy(), []
+        for low in range(0, subcarriers, width):
+            piece = _Piece(own, low, basis, rotation[own], scale[some, low : low + width].copy())
+            bands.append(_combine_piece(block, selectors, piece))
+        runs.append(_joined(bands, (-1, -1, -1, -1, -1)))
+    return _joined(runs, (1, 1, 1, 0, 0))
 
 
-def _joined(parts: list[Combination], axes: tuple[int, ...] | None) -> Combination:
-    """Concatenate each field along its axis in `axes`, or else along the subcarriers."""
+def _joined(parts: list[Combination], axes: tuple[int, ...]) -> Combination:
+    """Concatenate each field of the parts along its own axis."""
     if len(parts) == 1:
         return parts[0]
-    fields = zip(*parts, strict=True)
-    return Combination(*map(np.concatenate, fields, axes or [-1] * len(Combination._fields)))
+    fields: list[Any] = [
+        None if arrays[0] is None else np.concatenate(arrays, axis)
+        for arrays, axis in zip(zip(*parts, strict=True), axes, strict=True)
+    ]
+    return Combination(*fields)

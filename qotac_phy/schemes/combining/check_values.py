@@ -55,10 +55,11 @@ def compare_checks(layout: Layout, part: int, combination: Combination, c: Real)
     """Compare the checks' errors with `combination.noise_variance`."""
     known, subcarriers = _known_symbols(layout, part)
     sums, variance, misalignment = combination[:3]
-    powers, ratios = check_errors(sums, variance, misalignment, c, known, subcarriers)
-    streams, (groups, checks) = len(c), ratios.shape
+    errors = check_errors(sums, variance, misalignment, c, known, subcarriers)
+    streams, (_, groups, checks), ratios = len(c), errors.shape, errors[2]
 
-    group_means = sorted((ratios.sum(axis=1) / checks).tolist())
+    predicted, measured, group_means = np.vecdot(errors, _averager(checks)).tolist()
+    group_means.sort()
     median = group_means[(groups - 1) // 2]
     # With one stream a check has half the degrees of freedom, and scatters more.
     check_limit = _DISTURBED_CHECK * (2 / streams) * max(median, 1)
@@ -66,13 +67,20 @@ def compare_checks(layout: Layout, part: int, combination: Combination, c: Real)
     uneven = group_means[-1] > min(group_limit, _UNEVEN_GROUPS * group_means[0])
     if group_means[-1] <= group_limit and ratios.max() <= check_limit:
         ratio = _significant_part(sum(group_means) / groups, streams * ratios.size)
-        return CheckResult(ratio, _excess(powers, ratio), None, uneven)
+        excess = _excess(sum(predicted) / groups, sum(measured) / groups, ratio)
+        return CheckResult(ratio, excess, None, uneven)
 
     calm = (ratios <= check_limit) & (ratios.mean(axis=1, keepdims=True) <= group_limit)
     count = max(int(calm.sum()), 1)
     ratio = _significant_part(float(ratios[calm].sum()) / count, streams * count)
     local = _local_ratios(layout, ratios, subcarriers, check_limit, group_limit)
-    return CheckResult(ratio, _excess(powers[:, calm], ratio), np.maximum(local, 1), uneven)
+    predicted, measured, _ = (errors[:, calm].sum(axis=1) / count).tolist()
+    return CheckResult(ratio, _excess(predicted, measured, ratio), np.maximum(local, 1), uneven)
+
+
+@lru_cache(maxsize=64)
+def _averager(count: int) -> Real:
+    return np.full(count, 1 / count, np.float32)
 
 
 def _significant_part(ratio: float, samples: int) -> float:
@@ -86,11 +94,8 @@ def _significant_part(ratio: float, samples: int) -> float:
     return math.exp(level * max(0, 1 - chance / max(level * level, 1e-12)))
 
 
-def _excess(powers: Real, ratio: float) -> float:
-    if ratio <= 1:
-        return 0.0
-    predicted, measured = powers.reshape(2, -1).mean(axis=1).tolist()
-    return max(min(measured - predicted, (ratio - 1) * predicted), 0)
+def _excess(predicted: float, measured: float, ratio: float) -> float:
+    return max(min(measured - predicted, (ratio - 1) * predicted), 0.0)
 
 
 def _local_ratios(

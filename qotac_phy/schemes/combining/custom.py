@@ -7,7 +7,7 @@ from ...frame.codec import codec_of
 from ...plugins import Hook, call_combiner
 from ...results import Cells
 from ...theory.combiners import rail_leaks
-from ..dual_mmse import Combination
+from ..dual_mmse import SMALLEST_NMSE, Combination
 from ..resource_grid import DataBlock, ReceivedGrid
 from .data_block import mean_gain
 
@@ -43,7 +43,7 @@ def combine_with(
         noise[:, elements] = (variance[:, None] / 2 * energy(u)).T[:streams]
         misalignment[:, elements] = e.swapaxes(0, 1)[:streams]
     by_group = misalignment.reshape(streams, groups, subcarriers, 2, devices).swapaxes(2, 4).copy()
-    shape = mmse.sums.shape
+    shape, noise = mmse.sums.shape, np.maximum(noise, SMALLEST_NMSE)
     return Combination(
         sums.reshape(shape), noise.reshape(shape), by_group, mmse.symbols, mmse.residual
     )

@@ -4,10 +4,10 @@ from functools import lru_cache
 
 import numpy as np
 
-from ...dsp import Complex, Integer, power
+from ...dsp import Complex, Integer
 from ...frame import training
 from ...frame.layout import Layout
-from ...kernels.decouple import channel_error_variance
+from ...kernels.decouple import channel_error_variance, data_time_basis
 from ..resource_grid import DataBlock, ReceivedGrid, payload_symbols
 
 
@@ -19,13 +19,9 @@ def _data_symbols(layout: Layout) -> Integer:
 def data_block(received: ReceivedGrid, part: int, codes: Complex) -> DataBlock:
     """Return one part of a burst's data, whose repeats were sent under `codes[repeat, device]`."""
     channel, symbols = received.channel, _data_symbols(received.layout)[part]
-    factors = received.header.weights[:, None] * codes.T
-    time_basis = channel.time_basis.take(symbols, axis=1)
-    time_basis *= factors[:, None, :, None]
-    groups = 1 if time_basis.shape[-1] == 1 else len(symbols)
-    errors = channel_error_variance(
-        time_basis, np.ascontiguousarray(power(factors)), channel.snr, channel.explained, groups
-    )
+    weights, codes = received.header.weights, np.ascontiguousarray(codes, complex)
+    time_basis = data_time_basis(channel.time_basis, symbols, weights, codes)
+    errors = channel_error_variance(time_basis, weights, codes, channel.snr, channel.explained)
     signs = training.scrambling_sequence(received.layout)[part]
     return DataBlock(
         received.grid, symbols, signs, channel.terms, time_basis, channel.noise_variance, errors

@@ -35,7 +35,7 @@ def _phase_spread_deg(block: DataBlock, c: Real) -> float:
         np.array([groups // 2 * subcarriers + subcarriers // 2])
     )
     u = conventional_combiner(H.astype(complex), noise + channel_error, c)
-    return float(np.degrees(np.sqrt(c**2 @ np.angle(u[0].conj() @ H[0]) ** 2)))
+    return float(np.degrees(np.sqrt(c**2 @ np.angle(u[0].conj() @ H[0]) ** 2 / (c @ c + 1e-30))))
 
 
 def data_flags(
@@ -53,7 +53,7 @@ def data_flags(
     Args:
         received: The burst.
         block: Its last block of data.
-        c: `[device]`, the weights of f's sum, with unit norm.
+        c: `[device]`, the weights of f's sum.
         nmse: The predicted NMSE of the worse stream.
         check_factor: By how much the check values have raised the error variance.
         prior_factor: By how much the readings' measured power has raised it.
@@ -61,7 +61,7 @@ def data_flags(
     """
     layout, found = received.layout, []
     # Only a missing device leaves a direction in which such a transmitter could be mistaken for it.
-    missing = np.count_nonzero(received.header.heard) < min(layout.devices, len(received.grid))
+    missing = sum(received.header.heard.tolist()) < min(layout.devices, len(received.grid))
     unknown = missing and _unexplained_power(block) > _UNKNOWN_TRANSMITTER
     if unknown:
         message = "a collision, or two devices with one number"

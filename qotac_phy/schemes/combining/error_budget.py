@@ -20,41 +20,64 @@ all grow with it. The pilots cannot tell such distortion from noise, so in the i
 multiplies the measured noise as well.
 """
 
-from dataclasses import dataclass
-
 import numpy as np
 
 from ...dsp import Real
+from ...kernels.jit import kernel
 
 #: A Gaussian error passes this many standard deviations with a probability of 4e-8. That leaves
 #: room, up to the promised 1e-6, for a noise variance that is estimated from few pilots.
 COVERAGE = 5.5
 
 
-@dataclass(slots=True)
-class ErrorBudget:
-    """The variances of the four terms, each `[stream, group, subcarrier]` or a number."""
+@kernel
+def error_budget(
+    combiner_noise: Real,
+    misalignment: Real,
+    misalignment_bound: Real,
+    noise_variance: Real,
+    channel_error_variance: Real,
+    noise_margin: Real,
+    interference: Real,
+    load: Real,
+    check_ratio: float,
+    distortion: float,
+    peak_power: float,
+    out: Real,
+) -> None:
+    """Put the error variance into `out[0]`, and the interval's half width into `out[1]`.
 
-    noise: Real
-    channel_estimate: Real
-    distortion: Real | float
-    misalignment: Real
-    #: The largest misalignment error that readings within their range can cause.
-    misalignment_bound: Real
-
-    def variance(self) -> Real:
-        """Return the error variance for readings that follow the prior."""
-        return self.noise + self.channel_estimate + self.distortion + self.misalignment
-
-    def half_width(self, load: Real | float, peak_power: float, noise_margin: Real) -> Real:
-        """Return how far the true sum can lie from its estimate, whatever the readings are.
-
-        Args:
-            load: `[group, subcarrier]`, the load.
-            peak_power: The largest power of a device's symbol, over its usual power.
-            noise_margin: `[subcarrier]`, by how much the noise variance may exceed its estimate,
-                as a share of it.
-        """
-        gaussian = self.noise * (load + noise_margin) + self.channel_estimate * peak_power
-        gaussian += self.distortion * load
-        return COVERAGE * np.sqrt(gaussian) + self.misalignment_bound
+    Args:
+        combiner_noise: `[stream, group, subcarrier]`, ‖u‖² (σ² + σ_H²) / 2.
+        misalignment: The same axes, eᵀ C e.
+        misalignment_bound: The same axes, Σ_k abs(e_k) r_k.
+        noise_variance: `[subcarrier]`, σ².
+        channel_error_variance: `[group or 1, subcarrier]`, σ_H².
+        noise_margin: `[subcarrier]`, by which share the noise may be higher than σ².
+        interference: `[stream, group, subcarrier]`, further noise where interference was found.
+        load: `[group, subcarrier]`, the load.
+        check_ratio: The check values' real error over `combiner_noise`. It counts if under 1.
+        distortion: The check values' excess error.
+        peak_power: The largest power of a device's symbol, over its usual power.
+        out: `[2, stream, group, subcarrier]`.
+    """
+    streams, groups, subcarriers = combiner_noise.shape
+    correction, excess = np.float32(min(check_ratio, 1.0)), np.float32(distortion)
+    coverage, peak = np.float32(COVERAGE), np.float32(peak_power)
+    for stream in range(streams):
+        for g in range(groups):
+            channel_error = channel_error_variance[g % len(channel_error_variance)]
+            variance, half_width = out[0, stream, g], out[1, stream, g]
+            for c in range(subcarriers):
+                gain = (
+                    correction
+                    * combiner_noise[stream, g, c]
+                    / (noise_variance[c] + channel_error[c])
+                )
+                noise = gain * noise_variance[c] + interference[stream, g, c]
+                channel_estimate = gain * channel_error[c]
+                variance[c] = noise + channel_estimate + excess + misalignment[stream, g, c]
+                worst = noise * (load[g, c] + noise_margin[c]) + channel_estimate * peak
+                half_width[c] = coverage * np.sqrt(worst + excess * load[g, c])
+            for c in range(subcarriers):
+                half_width[c] += misalignment_bound[stream, g, c]

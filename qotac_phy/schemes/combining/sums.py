@@ -1,5 +1,7 @@
 """From a received grid to the two functions, with their error bars and intervals."""
 
+import math
+import operator
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -9,34 +11,31 @@ from ... import flags
 from ...dsp import Integer, Real
 from ...frame.codec import codec_of
 from ...frame.layout import Layout
-from ...kernels.errors import level_powers, misalignment_errors, power_statistics, transmit_load
-from ..dual_mmse import Combination, combine
+from ...kernels import errors
+from ..dual_mmse import Combination, Selectors, combine
 from ..resource_grid import DataBlock, GridOutput, ReceivedGrid
 from .check_values import CheckResult, compare_checks
 from .custom import cells_of, combine_with
 from .data_block import data_block, mean_gain
 from .diagnose import data_flags
-from .error_budget import COVERAGE, ErrorBudget
-from .interference import impossible_sums, residual_factor
+from .error_budget import COVERAGE, error_budget
+from .interference import residual_factor, widen_impossible_sums
 from .outliers import find_outliers, solve_outliers
 from .prior import misalignment_factors, prior_may_matter
-
-# Single precision cannot give a sum more exactly than this, relative to its variance.
-_SMALLEST_NMSE = np.float32(1e-7)
 
 
 class _Target(NamedTuple):
     """The sums that are wanted from one part of a burst, in the units of its symbols."""
 
-    #: `[stream, device]`, the weights. They are scaled so that white readings give unit variance.
-    c: Real
+    #: Their weights are scaled so that uncorrelated readings give a sum of unit variance.
+    selectors: Selectors
     #: `[I or Q, device]`, the largest symbol that a reading can give.
     limits: Real
     #: `[stream]`, the largest sum that readings can give.
     reach: Real
     #: `[stream]`, the sums' variance under the prior.
-    variance: Real
-    #: `[stream, 1]`, the factor from these sums to Σ (φ_k − centre_k).
+    variance: list[float]
+    #: `[stream]`, the factor from these sums to Σ (φ_k − centre_k).
     scale: Real
     #: The largest power that a device's symbol can have.
     peak_power: float
@@ -60,28 +59,27 @@ def estimate_sums(received: ReceivedGrid) -> GridOutput:
         target = _target(layout, part, header.active.tobytes(), header.gains.tobytes())
         blocks.append(data_block(received, part, layout.scheme.codes))
         parts.append(_estimate_part(received, part, blocks[-1], target))
-        estimates = parts[-1].estimates.reshape(3, len(target.c), -1)
-        estimates = estimates.take(layout.value_elements, axis=-1)
-        nmse += (estimates[1].sum(axis=1) / (estimates.shape[-1] * target.variance)).tolist()
-        np.sqrt(estimates[1], out=estimates[1])
-        by_stream.append(estimates * target.scale)
+        estimates = parts[-1].estimates.reshape(3, len(target.scale), -1)
+        values, variances = errors.gather_values(estimates, layout.value_elements, target.scale)
+        by_stream.append(values)
+        nmse += map(operator.truediv, variances.tolist(), target.variance)
 
     estimates = by_stream[0] if len(by_stream) == 1 else np.concatenate(by_stream, axis=1)
-    sums, stds, half_widths = layout.from_rails(estimates)[:, :, : header.rows]
-    codec = codec_of(layout.profile)
-    columns = codec.decode(sums, stds, half_widths, header.active.nonzero()[0])
+    by_row = layout.from_rails(estimates)[:, :, : header.rows]
+    sums, codec = by_row[0], codec_of(layout.profile)
+    columns = codec.decode(sums, by_row[1], by_row[2], header.active.nonzero()[0])
     output = GridOutput(columns, (nmse[0], nmse[1]), centred_sums=sums)
     if header.rows:
         output.flags, output.unusable = data_flags(
             received,
             blocks[-1],
-            target.c[0] / np.sqrt(target.c[0] @ target.c[0] + 1e-30),
+            target.selectors.c[0],
             nmse=max(nmse),
             check_factor=max(own.check_factor for own in parts),
             prior_factor=max(own.prior_factor for own in parts),
             disturbed=any(own.disturbed for own in parts),
         )
-    if not np.isfinite(columns["f"].sum() + columns["g"].sum()):
+    if not math.isfinite(np.add.reduce(columns["f"], None) + np.add.reduce(columns["g"], None)):
         message = "the function has no value over the devices that were heard"
         output.flags.append(flags.UNDEFINED(message))
     if received.keep_cells:
@@ -93,72 +91,71 @@ def _estimate_part(
     received: ReceivedGrid, part: int, block: DataBlock, target: _Target
 ) -> _PartSums:
     """Combine one block of data, and work out the error of each sum."""
-    layout, scheme, c = received.layout, received.layout.scheme, target.c
-    combination = combine(block, c, scheme.assumed_levels, received.channel.snr)
+    layout, c, rows = received.layout, target.selectors.c, received.header.rows
+    combination = combine(block, target.selectors, received.channel.snr)
     if received.combiner is not None:
         combination = combine_with(received.combiner, block, c, mean_gain(received), combination)
-    np.maximum(combination.noise_variance, _SMALLEST_NMSE, out=combination.noise_variance)
-    sums = combination.sums
+    sums, noise, e = combination[:3]
 
     # Look at the estimated symbols for readings that do not follow the prior.
-    data, checks = _data_mask(layout, received.header.rows), layout.check_elements.ravel()
-    powers = level_powers(combination.symbols).reshape(4, -1)
-    statistics = power_statistics(powers, data.ravel(), checks)
+    data, checks = _data_mask(layout, rows), layout.check_elements.ravel()
+    powers = errors.level_powers(combination.symbols).reshape(4, -1)
+    statistics = errors.power_statistics(powers, data, checks)
     dimensions = layout.devices + min(block.spare_antennas, 0)
-    outliers = find_outliers(powers, statistics, data.ravel(), dimensions)
+    outliers = find_outliers(powers, statistics, data, dimensions)
     if outliers is not None:
-        ordinary = data.flatten()
+        ordinary = data.copy()
         ordinary[outliers] = 0
-        statistics = power_statistics(powers, ordinary, checks)
+        statistics = errors.power_statistics(powers, ordinary, checks)
 
-    # The error budget, with the distortion and the readings' power that this burst shows.
-    checked = compare_checks(layout, part, combination, c)
-    budget = _error_budget(block, combination, scheme.sent_levels[part], target.limits, checked)
-    modelled, misaligned = float(combination.noise_variance.sum()), float(budget.misalignment.sum())
-    share, prior_factor = misaligned / (modelled + misaligned), 1.0
-    rows = layout.pairs(received.header.rows) * layout.width
-    samples = rows * len(checks) / (rows + len(checks))
-    if rows and prior_may_matter(statistics, samples, layout.devices, dimensions, share):
-        e = combination.misalignment
-        factors = misalignment_factors(layout, part, block, e, statistics[:, 1], rows)
-        budget.misalignment *= factors[:, None, None]
+    # The misalignment's error, for the readings' measured power if that differs from the prior.
+    levels = layout.scheme.sent_levels[part]
+    misalignment, bound, share = errors.misalignment_errors(e, levels, target.limits, noise)
+    count, prior_factor = layout.pairs(rows) * layout.width, 1.0
+    samples = count * len(checks) / (count + len(checks))
+    if count and prior_may_matter(statistics, samples, layout.devices, dimensions, share):
+        factors = misalignment_factors(layout, part, block, e, statistics[:, 1], count)
+        misalignment *= factors[:, None, None]
         prior_factor = 1 + share * (factors.max() - 1)
-    variance = budget.variance()
-    pulses = impossible_sums(layout, sums, variance, target.reach, data)
-    if pulses is not None:
-        budget.noise += pulses
-        variance += pulses
 
+    # The other terms of the error budget.
+    checked = compare_checks(layout, part, combination, c)
     if block.spare_antennas < 0:
         # Some of the devices' power is invisible, so the largest possible load must be assumed.
-        load: Real | float = target.peak_power
+        load: Real = np.full(sums.shape[1:], target.peak_power, np.float32)
     else:
-        by_group = powers.reshape(4, *data.shape)
-        load = transmit_load(by_group, sums, 1 / layout.devices, 1 / target.variance.sum())
-    half_width = budget.half_width(load, target.peak_power, received.channel.noise_margin)
-    estimates = np.array((sums, variance, half_width))
+        load = errors.transmit_load(powers, sums, 1 / layout.devices, 1 / sum(target.variance))
+    estimates = np.empty((3, *sums.shape), np.float32)
+    estimates[0] = sums
+    error_budget(
+        noise,
+        misalignment,
+        bound,
+        block.noise_variance,
+        block.channel_error_variance,
+        received.channel.noise_margin,
+        _interference(combination, checked, block.spare_antennas),
+        load,
+        checked.ratio,
+        checked.excess,
+        target.peak_power,
+        estimates[1:],
+    )
 
-    disturbed = checked.uneven or pulses is not None
+    disturbed = widen_impossible_sums(layout, estimates, target.reach, data) or checked.uneven
     if outliers is not None:
         keep_sums = received.combiner is not None
         disturbed |= _replace_outliers(estimates, block, outliers, target, keep_sums)
     return _PartSums(estimates, 1 + (1 - share) * (checked.ratio - 1), prior_factor, disturbed)
 
 
-def _error_budget(
-    block: DataBlock, combination: Combination, levels: Real, limits: Real, checked: CheckResult
-) -> ErrorBudget:
-    """Split the combiner's noise into its causes, and correct it by the check values."""
-    total = combination.noise_variance
-    modelled = total * checked.ratio if checked.ratio < 1 else total
-    error = block.channel_error_variance
-    channel_estimate = modelled * (error / (error + block.noise_variance))
-    noise = modelled - channel_estimate
-    for factor in checked.local_factor, residual_factor(combination.residual, block.spare_antennas):
+def _interference(combination: Combination, checked: CheckResult, spare_antennas: int) -> Real:
+    """Return the further noise where the check values or the spare antennas show interference."""
+    noise = np.zeros(combination.sums.shape, np.float32)
+    for factor in checked.local_factor, residual_factor(combination.residual, spare_antennas):
         if factor is not None:
-            noise += total * (factor - 1)
-    misalignment, bound = misalignment_errors(combination.misalignment, levels, limits)
-    return ErrorBudget(noise, channel_estimate, checked.excess, misalignment, bound)
+            noise += combination.noise_variance * (factor - 1)
+    return noise
 
 
 def _replace_outliers(
@@ -169,8 +166,8 @@ def _replace_outliers(
     With `keep_sums`, a user's combiner keeps its sums, and their distance from the better solution
     counts as error. Either way, the new interval contains the linear combiner's.
     """
-    sums, variance, half_width = estimates.reshape(3, len(target.c), -1)
-    better = solve_outliers(block, elements, target.c, target.limits)
+    sums, variance, half_width = estimates.reshape(3, len(target.scale), -1)
+    better = solve_outliers(block, elements, target.selectors.c, target.limits)
     distance = np.abs(better.sums - sums[:, elements])
     if not keep_sums:
         sums[:, elements] = better.sums
@@ -193,19 +190,20 @@ def _target(layout: Layout, part: int, active_bytes: bytes, gain_bytes: bytes) -
     amplitudes = layout.scheme.amplitudes[:, None]
     limits = np.zeros((2, layout.devices))
     limits[: len(streams)] = np.minimum(gains * codec.limits * amplitudes * active, 1e9)[streams]
+    c = (weights / norm / amplitudes)[streams].astype(np.float32)
     return _Target(
-        c=(weights / norm / amplitudes)[streams].astype(np.float32),
+        selectors=Selectors(c, layout.scheme.assumed_levels),
         limits=limits,
         reach=np.minimum(codec.reaches @ active / norm[:, 0], 1e15)[streams].astype(np.float32),
-        variance=np.maximum(codec.sum_variance(weights / norm), 1e-9)[streams],
-        scale=norm[streams],
-        peak_power=max(float(np.square(limits).sum(axis=0).max()), 1),
+        variance=np.maximum(codec.sum_variance(weights / norm), 1e-9)[streams].tolist(),
+        scale=norm[streams, 0],
+        peak_power=max(float(np.square(limits).sum(axis=0).max()), 1.0),
     )
 
 
 @lru_cache(maxsize=256)
 def _data_mask(layout: Layout, rows: int) -> Real:
-    """Return `[group, subcarrier]`, which is 1 in the resource elements that hold readings."""
-    mask = np.zeros((layout.groups, len(layout.subcarriers)), np.float32)
-    mask.flat[layout.value_elements[: layout.pairs(rows) * layout.width]] = 1
+    """Return a flat `[group, subcarrier]` that is 1 in the resource elements with readings."""
+    mask = np.zeros(layout.groups * len(layout.subcarriers), np.float32)
+    mask[layout.value_elements[: layout.pairs(rows) * layout.width]] = 1
     return mask
