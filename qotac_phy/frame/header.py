@@ -46,13 +46,21 @@ def encode_word(layout: Layout, payload: int) -> Boolean:
     return np.unpackbits(np.frombuffer(word.to_bytes(6), np.uint8)).astype(bool)
 
 
+def payload_of(layout: Layout, word: int) -> int:
+    """Return the payload of a word whose bits are given as one integer, or −1 if its CRC fails."""
+    mixed, crc = divmod(word ^ _scrambler(layout), 2**16)
+    return mixed * _MIXER_INVERSE % 2**32 if crc == _crc(layout, mixed) else -1
+
+
+def as_integers(word_bits: Boolean) -> Integer:
+    """Return the bits of each word in `[..., bit]` as one integer, with the first bit highest."""
+    return word_bits @ _PLACE_VALUES
+
+
 def decode_words(layout: Layout, word_bits: Boolean) -> Integer:
     """Return the payload of each word in `[..., bit]`, or −1 where the word fails its CRC."""
-    words = (word_bits @ _PLACE_VALUES) ^ _scrambler(layout)
-    payloads = [
-        mixed * _MIXER_INVERSE % 2**32 if crc == _crc(layout, mixed) else -1
-        for mixed, crc in (divmod(word, 2**16) for word in np.ravel(words).tolist())
-    ]
+    words = as_integers(word_bits)
+    payloads = [payload_of(layout, word) for word in np.ravel(words).tolist()]
     return np.array(payloads, np.int64).reshape(np.shape(words))
 
 

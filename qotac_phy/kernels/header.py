@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from ..dsp import Boolean, Complex, Integer, Real
+from ..dsp import Complex, Integer, Real
 from .jit import kernel
 
 
@@ -36,8 +36,23 @@ def soft_bits(
 
 
 @kernel
-def header_agreement(soft: Real, bits: Boolean, limit: float) -> tuple[Real, float]:
-    """Measure how well each device's soft bits `[device, bit]` agree with the decoded bits.
+def add_copies(soft: Real, significance: Real, least: float) -> tuple[Real, int]:
+    """Add the soft bits `[device, bit]` of the devices whose significance is above `least`.
+
+    Returns the sum, and its hard decisions as one integer, with the first bit highest.
+    """
+    total, word = np.zeros(soft.shape[1], np.float32), 0
+    for k in range(len(soft)):
+        for i in range(len(total) if significance[k] > least else 0):
+            total[i] += soft[k, i]
+    for i in range(len(total)):
+        word = 2 * word + int(total[i] < 0)
+    return total, word
+
+
+@kernel
+def header_agreement(soft: Real, word: int, limit: float) -> tuple[Real, float]:
+    """Measure how well each device's soft bits `[device, bit]` agree with the bits of a word.
 
     Each soft bit is limited to `limit` times the device's mean magnitude. Returns the correlation
     in standard deviations of chance, `[device]`, and the lowest agreement of any single bit, which
@@ -50,7 +65,8 @@ def header_agreement(soft: Real, bits: Boolean, limit: float) -> tuple[Real, flo
             size += abs(own[i]) / len(own)
         total, squares = 0.0, 1e-30
         for i in range(len(own)):
-            agreement = min(max((-own[i] if bits[i] else own[i]) / size, -limit), limit)
+            bit = word >> (len(own) - 1 - i) & 1
+            agreement = min(max((-own[i] if bit else own[i]) / size, -limit), limit)
             total, squares = total + agreement, squares + agreement * agreement
             lowest = min(lowest, agreement)
         scores[k] = total / math.sqrt(squares)

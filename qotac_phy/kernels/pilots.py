@@ -15,32 +15,32 @@ def _power(x: np.complex64) -> np.float32:
 
 
 @kernel
-def _multiply_by_comb(matrices: Real, x: Real) -> Real:
-    out = np.empty((len(x), matrices.shape[1], x.shape[2]), np.float32)
-    for k in range(len(x)):
-        np.dot(matrices[k % len(matrices)], x[k], out[k])
+def multiply_by_comb(matrices: Real, x: Complex, first: int) -> Complex:
+    """Multiply each device's `x[device, first + i, a, b]` by its comb's matrix, `[comb, j, i]`."""
+    devices, (_, rows, inner) = len(x), matrices.shape
+    out = np.empty((devices, rows, x.shape[2], x.shape[3]), np.complex64)
+    for k in range(devices):
+        # The matrices are real, so I and Q can be multiplied as separate real columns.
+        columns = x[k, first:].view(np.float32).reshape(inner, 2 * x.shape[2] * x.shape[3])
+        result = out[k].view(np.float32).reshape(rows, columns.shape[1])
+        np.dot(matrices[k % len(matrices)], columns, result)
     return out
-
-
-def multiply_by_comb(matrices: Real, x: Complex) -> Complex:
-    """Multiply each device's `x[device, i, ...]` by the real matrix of its comb, `[comb, j, i]`."""
-    flat = np.ascontiguousarray(x).reshape(len(x), x.shape[1], -1).view(np.float32)
-    return _multiply_by_comb(matrices, flat).view(np.complex64).reshape(len(x), -1, *x.shape[2:])
 
 
 @kernel
 def subtract_block_mean(
     coefficients: Complex, vectors: int, antennas: int
-) -> tuple[Complex, Complex, Real]:
+) -> tuple[Complex, Complex, Real, float]:
     """Subtract the mean over the blocks from the coefficients of the first basis vectors.
 
-    Returns that mean as `[device, vector, 1, antenna]`, the residual, and the residual's energy
-    for each basis vector. The mean and the energy cover only the first `antennas` columns.
+    Returns that mean as `[device, vector, 1, antenna]`, the residual, the residual's energy for
+    each basis vector, and the mean's energy. All but the residual cover only the first `antennas`.
     """
     devices, all_vectors, blocks, columns = coefficients.shape
     mean = np.empty((devices, vectors, 1, antennas), np.complex64)
     residual = np.empty((devices, all_vectors, blocks, columns), np.complex64)
     energy, average = np.zeros(all_vectors, np.float32), np.empty(columns, np.complex64)
+    mean_energy = np.float32(0)
     for k in range(devices):
         for i in range(all_vectors):
             share = np.complex64(1 / blocks if i < vectors else 0)
@@ -51,6 +51,7 @@ def subtract_block_mean(
                     average[n] += share * coefficients[k, i, b, n]
             for n in range(antennas if i < vectors else 0):
                 mean[k, i, 0, n] = average[n]
+                mean_energy += _power(average[n])
             total = np.float32(0)
             for b in range(blocks):
                 for n in range(columns):
@@ -58,16 +59,35 @@ def subtract_block_mean(
                 for n in range(antennas):
                     total += _power(residual[k, i, b, n])
             energy[i] += total
-    return mean, residual, energy
+    return mean, residual, energy, float(mean_energy)
 
 
 @kernel
-def regress_dc_and_image(residual: Complex) -> tuple[Complex, Real]:
+def scatter_matrix(rows: Complex, antennas: int) -> tuple[Complex, float, float]:
+    """Return S = Σ y yᴴ over the first columns y of all rows, its trace, and Σ |S_mn|²."""
+    real = rows.view(np.float32)
+    own = np.empty((len(rows), 2 * antennas), np.float32)
+    for i in range(len(rows)):
+        for n in range(2 * antennas):
+            own[i, n] = real[i, n]
+    products = np.dot(own.T, own)
+    scatter, trace, squares = np.empty((antennas, antennas), np.complex64), 0.0, 0.0
+    for m in range(antennas):
+        for n in range(antennas):
+            p, q = products[2 * m, 2 * n :], products[2 * m + 1, 2 * n :]
+            value = complex(float(p[0]) + q[1], float(q[0]) - p[1])
+            scatter[m, n], squares = value, squares + value.real**2 + value.imag**2
+        trace += scatter[m, m].real
+    return scatter, trace, squares
+
+
+@kernel
+def regress_dc_and_image(residual: Complex) -> tuple[Complex, float]:
     """Fit column n of `residual[row, 2N + 1]` as image · column (N + n) + dc · the last column.
 
-    Returns `[3, antenna]` with the least-squares image, the dc if there were no image, and the dc
-    that a unit image would add. It also returns `[2, antenna]` with the energies that a unit image
-    and a unit dc would have, as shares of the column's own energy.
+    The five rows of the result `[5, antenna]` are the least-squares image, the dc if there were no
+    image, the dc that a unit image would add, and the shares of the column's energy that a unit
+    image and a unit dc would have. The second result is the largest share that a fit explains.
     """
     antennas = residual.shape[1] // 2
     with_constant = np.zeros(2 * antennas + 1, np.complex64)
@@ -81,7 +101,7 @@ def regress_dc_and_image(residual: Complex) -> tuple[Complex, Real]:
             energy[n] += _power(row[n])
         for n in range(antennas):
             with_image[n] += mirrored[n].conjugate() * row[n]
-    fit, shares = np.empty((3, antennas), np.complex64), np.empty((2, antennas), np.float32)
+    fit, largest = np.empty((5, antennas), np.complex64), 0.0
     constant_energy = with_constant[2 * antennas].real + 1e-30
     for n in range(antennas):
         dc = with_constant[n] * (1 / constant_energy)
@@ -89,9 +109,13 @@ def regress_dc_and_image(residual: Complex) -> tuple[Complex, Real]:
         image_energy = abs(energy[antennas + n] - abs(image_dc) ** 2 * constant_energy) + 1e-30
         image = (with_image[n] - image_dc.conjugate() * dc * constant_energy) * (1 / image_energy)
         fit[0, n], fit[1, n], fit[2, n] = image, dc, image_dc
-        shares[0, n] = image_energy / (energy[n] + 1e-30)
-        shares[1, n] = constant_energy / (energy[n] + 1e-30)
-    return fit, shares
+        image_share, dc_share = (
+            image_energy / (energy[n] + 1e-30),
+            constant_energy / (energy[n] + 1e-30),
+        )
+        fit[3, n], fit[4, n] = image_share, dc_share
+        largest = max(largest, abs(image) ** 2 * image_share, abs(dc) ** 2 * dc_share)
+    return fit, largest
 
 
 @kernel
@@ -101,8 +125,8 @@ def null_power(
     """Add up, for each subcarrier, the power in the pilot symbols that no channel explains.
 
     That is the power of `grid[antenna, symbol, subcarrier]` where `unused[symbol, subcarrier]` is
-    1, plus `scale` times the power of `outside[device, pilot, entry]` on `combs[device, pilot]`.
-    Returns it, and the total energy of the grid.
+    1, plus `scale` times the power of `outside[device, pilot, block, antenna]`, which lies on
+    `combs[device, pilot]` and may have further antennas. Returns it, and the grid's energy.
     """
     power, total = np.zeros(grid.shape[2], np.float32), np.float32(0)
     for n in range(len(grid)):
@@ -114,44 +138,76 @@ def null_power(
     for k in range(len(outside)):
         for t in range(outside.shape[1]):
             own = np.float32(0)
-            for i in range(outside.shape[2]):
-                own += _power(outside[k, t, i])
+            for b in range(outside.shape[2]):
+                for n in range(len(grid)):
+                    own += _power(outside[k, t, b, n])
             power[combs[k, t]] += scale * own
     return power, float(total)
 
 
 @kernel
-def wiener_filter(
-    x: Complex, gain: Real, delay_power: Real, time_power: Real, noise: float
-) -> tuple[Complex, Real]:
-    """Multiply `x[device, vector, term, antenna]` by w = P / (P λ μ + noise).
+def relative_levels(levels: Real, weights: Real, scale: float, floor: Real, rank: int) -> float:
+    """Weight the levels, and divide them by `scale` times the one of that rank plus `floor`.
 
-    P is `gain[device]`, λ is `delay_power[comb, vector]` and μ is `time_power[device, term]`.
-    Returns the product, and P w as `[device, term, vector]`.
+    This happens in place. Returns the largest result.
     """
-    devices, vectors, terms, antennas = x.shape
-    out = np.empty((devices, vectors, terms, antennas), np.complex64)
-    weights = np.empty((devices, terms, vectors))
-    for k in range(devices):
-        for i in range(vectors):
-            for j in range(terms):
-                signal = gain[k] * delay_power[k % len(delay_power), i] * time_power[k, j]
-                weight = gain[k] / (signal + noise)
-                weights[k, j, i] = gain[k] * weight
-                for n in range(antennas):
-                    out[k, i, j, n] = np.complex64(weight) * x[k, i, j, n]
-    return out, weights
+    for c in range(len(levels)):
+        levels[c] *= weights[c]
+    usual = largest = np.float32(0)
+    for c in range(len(levels)):
+        below = np.int32(0)
+        for other in range(len(levels) if levels[c] > usual else 0):
+            below = np.int32(below + np.int32(levels[other] < levels[c]))
+        usual = max(usual, levels[c]) if below <= rank else usual
+    for c in range(len(levels)):
+        levels[c] /= scale * usual + floor[c] + 1e-30
+        largest = max(largest, levels[c])
+    return float(largest)
 
 
 @kernel
-def explained_power(weights: Real, squares: Real) -> Real:
-    """Return weights[device, term, vector] @ squares[comb, vector, subcarrier], in double."""
-    devices, terms, vectors = weights.shape
-    out = np.zeros((devices, terms, squares.shape[2]))
+def channel_power(x: Complex, noise: float, pilots: int) -> tuple[Real, Real]:
+    """Estimate each device's channel power from `x[device, vector, block, antenna]`.
+
+    It is the energy of x beyond that of noise with the variance `noise`, for each pilot, block and
+    antenna. Also returns that energy in standard deviations of the noise's own.
+    """
+    flat = x.reshape(len(x), x.size // len(x))
+    power, significance, count = np.empty(len(x)), np.empty(len(x)), flat.shape[1]
+    for k in range(len(x)):
+        energy = np.float32(0)
+        for i in range(count):
+            energy += _power(flat[k, i])
+        power[k] = max((energy - count * noise) / (pilots * x.shape[2] * x.shape[3]), 1e-9)
+        significance[k] = (energy - count * noise) / (count**0.5 * noise)
+    return power, significance
+
+
+@kernel
+def wiener_filter(
+    x: Complex,
+    gain: Real,
+    delay_power: Real,
+    time_power: Real,
+    noise: float,
+    squares: Real,
+) -> Real:
+    """Multiply `x[device, vector, term, antenna]` in place by w = P / (P λ μ + noise).
+
+    P is `gain[device]`, λ is `delay_power[comb, vector]` and μ is `time_power[device, term]`.
+    Returns the power that the estimate explains, Σ_vector P w `squares[comb, vector, subcarrier]`,
+    as `[device, term, subcarrier]`.
+    """
+    devices, vectors, terms, antennas = x.shape
+    explained = np.zeros((devices, terms, squares.shape[2]))
     for k in range(devices):
-        for j in range(terms):
-            for i in range(vectors):
-                total, weight, square = out[k, j], weights[k, j, i], squares[k % len(squares), i]
+        comb = k % len(delay_power)
+        for i in range(vectors):
+            for j in range(terms):
+                weight = gain[k] / (gain[k] * delay_power[comb, i] * time_power[k, j] + noise)
+                for n in range(antennas):
+                    x[k, i, j, n] *= np.complex64(weight)
+                total, share, square = explained[k, j], gain[k] * weight, squares[comb, i]
                 for c in range(len(total)):
-                    total[c] += weight * square[c]
-    return out
+                    total[c] += share * square[c]
+    return explained

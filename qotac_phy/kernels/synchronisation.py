@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from ..dsp import Complex, Integer, Real
+from ..dsp import Boolean, Complex, Integer, Real
 from .jit import helper, kernel
 
 
@@ -115,12 +115,13 @@ def fit_phase_line(steps: Complex, subcarriers: Real) -> tuple[float, float]:
 
 
 @kernel
-def interpolate_phases(steps: Complex, shares: Real) -> Real:
+def interpolate_phases(gains: Complex, antennas: int, shares: Real) -> Real:
     """Return each device's phase in cycles, `[device, symbol]`.
 
-    The phase of Σ_t steps[device, t, b] is the step from block b to the next, and
+    The first antennas' gains give the phase step from each block b to the next, and
     `shares[b, symbol]` is the part of that step which a symbol has made.
     """
+    steps = correlate_blocks(gains, antennas)
     phases = np.zeros((len(steps), shares.shape[1]), np.float32)
     for k in range(len(steps)):
         for b in range(steps.shape[2]):
@@ -152,3 +153,40 @@ def remove_phases(gains: Complex, phases: Real, symbols: Integer) -> tuple[Compl
                 for n in range(antennas):
                     out[k, t, b, n] = gains[k, t, b, n] * factor
     return out, rotation
+
+
+@kernel
+def measure_offsets(
+    gains: Complex, subcarriers: Real, coherence: float, weakest: float
+) -> tuple[float, float, float]:
+    """Return the phase steps that the delay, the CFO and the SFO cause, in cycles.
+
+    They are the step from pilot to pilot, the step from block to block, and the slope of the
+    latter per subcarrier. The other arguments are those of `fit_phase_line` and `middle_phase`.
+    """
+    devices, pilots, blocks, antennas = gains.shape
+    # The two halves of the band are taken apart, because a comb has a gap at DC.
+    halves = gains.reshape(devices, 2, pilots // 2 * blocks * antennas)
+    correlation, energy = correlate_neighbours(halves, blocks * antennas)
+    step, slope = fit_phase_line(correlate_blocks(gains, antennas), subcarriers)
+    return middle_phase(correlation, energy, coherence, weakest), step, slope
+
+
+@kernel
+def measure_devices(
+    H: Complex, phases: Real, snr: Real, doppler_hz: Real, heard: Boolean, lag: int, scales: Real
+) -> Real:
+    """Return each device's delay, CFO, SNR in dB and Doppler shift, or NaN if it was not heard.
+
+    The delay is `scales[0]` times the phase step of H `[device, half band, subcarrier]` over `lag`
+    subcarriers, in cycles. The CFO is `scales[1]` times the change of `phases[device, symbol]`.
+    The SNR is multiplied by `scales[2]`.
+    """
+    out, correlation = np.empty((4, len(H))), correlate_neighbours(H, lag)[0]
+    for k in range(len(H)):
+        out[0, k] = scales[0] * math.atan2(correlation[k].imag, correlation[k].real) / (2 * math.pi)
+        out[1, k] = scales[1] * (phases[k, -1] - phases[k, 0])
+        out[2, k], out[3, k] = 10 * math.log10(scales[2] * snr[k]), doppler_hz[k]
+        for row in range(0 if heard[k] else 4):
+            out[row, k] = math.nan
+    return out

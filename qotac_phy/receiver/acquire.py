@@ -9,7 +9,7 @@ from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
-import scipy.fft
+from scipy.fftpack import fft
 
 from .. import flags
 from ..dsp import Complex, Integer, Real
@@ -82,7 +82,7 @@ def acquire(window: Window, layout: Layout) -> Preamble:
         window.samples, window.timing, window.cfo, training.PREAMBLE_SIGNS, segment, lag
     )
     patterns = _preamble_patterns(layout)
-    best, fit = best_bin_pattern(scipy.fft.fft(folded, overwrite_x=True), patterns)
+    best, fit = best_bin_pattern(fft(folded, overwrite_x=True), patterns)
     mirrored, shift = divmod(best, len(patterns) // 2)
     cfo = window.cfo + cmath.phase(autocorrelation) / (cmath.tau * lag)
     cfo += (shift - len(patterns) // 4) / segment

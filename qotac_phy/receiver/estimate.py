@@ -10,12 +10,14 @@ covariance with symbol t. The Wiener filter is then
 A still channel has only one term, which is the mean over the pilot blocks.
 """
 
+from functools import lru_cache
+
 import numpy as np
 
-from ..dsp import Complex, Real, energy
+from ..dsp import Complex, Real
 from ..frame import training
 from ..frame.layout import Layout
-from ..kernels.pilots import explained_power, multiply_by_comb, wiener_filter
+from ..kernels.pilots import channel_power, multiply_by_comb, wiener_filter
 from ..schemes.resource_grid import ChannelEstimate, payload_symbols
 from .delay_basis import delay_basis
 from .doppler import most_likely_shifts, time_basis
@@ -33,34 +35,36 @@ def estimate_channel(pilots: PilotAnalysis, layout: Layout) -> ChannelEstimate:
     devices, _, blocks, antennas = x.shape
     noise = training.pilot_amplitude(layout) ** -2 * blocks / len(layout.pilot_symbols)
 
-    # P is the pilots' energy, less what the noise contributes to it.
-    count = x[0].size
-    excess = energy(x.reshape(devices, count)).astype(float) - count * noise
-    snr = np.maximum(excess / (antennas * layout.device_combs.shape[1] * blocks), 1e-9)
+    snr, significance = channel_power(x, noise, layout.device_combs.shape[1])
 
     basis: Complex = pilots.rotation.take(payload, axis=1)[..., None]
-    mu: Real = np.ones((devices, 1))
-    doppler_hz: Real = np.zeros(devices)
+    mu: Real = _constant(1.0, (devices, 1))
+    doppler_hz: Real = _constant(0.0, (devices,))
     if pilots.moving:
         times, shifts = time_basis(layout), most_likely_shifts(layout, x, snr, noise)
         x = (times.vectors[shifts, None] @ x.view(np.float32)).view(np.complex64)
         basis = basis * times.to_symbols[shifts].take(payload, axis=1)
         mu, doppler_hz = times.eigenvalues[shifts], times.doppler_hz[shifts]
 
-    filtered, weights = wiener_filter(x, snr, delays.eigenvalues, mu, noise)
-    terms = multiply_by_comb(delays.to_subcarriers, filtered).transpose(0, 2, 3, 1).copy()
+    explained = wiener_filter(x, snr, delays.eigenvalues, mu, noise, delays.squares)
+    terms = multiply_by_comb(delays.to_subcarriers, x, 0).transpose(0, 2, 3, 1).copy()
     noise_variance, noise_margin = _noise_by_subcarrier(pilots, layout, doppler_hz)
     return ChannelEstimate(
         terms=terms,
         time_basis=basis,
         snr=snr,
-        explained=explained_power(weights, delays.squares),
-        significance=excess / (count**0.5 * noise),
+        explained=explained,
+        significance=significance,
         doppler_hz=doppler_hz,
         too_fast=pilots.moving and _too_fast(layout, snr, doppler_hz, antennas),
         noise_variance=noise_variance,
         noise_margin=noise_margin,
     )
+
+
+@lru_cache(maxsize=64)
+def _constant(value: float, shape: tuple[int, ...]) -> Real:
+    return np.full(shape, value)
 
 
 def _too_fast(layout: Layout, snr: Real, doppler_hz: Real, antennas: int) -> bool:

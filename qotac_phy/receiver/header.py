@@ -10,9 +10,9 @@ import numpy as np
 
 from .. import flags
 from ..dsp import Boolean, Complex, Integer, Real
-from ..frame.header import WORD_BITS, Scale, decode_words, unpack_position
+from ..frame.header import WORD_BITS, Scale, as_integers, decode_words, payload_of, unpack_position
 from ..frame.layout import Layout
-from ..kernels.header import header_agreement, soft_bits
+from ..kernels.header import add_copies, header_agreement, soft_bits
 from ..results import Flag
 from ..schemes.resource_grid import ChannelEstimate, Header, payload_symbols
 
@@ -39,15 +39,19 @@ def decode_header(grid: Complex, channel: ChannelEstimate, layout: Layout) -> He
     """Return the header, or the flag that says why the burst must be withheld."""
     symbols, combs = _header_symbols(layout), layout.device_combs
     soft = soft_bits(grid, channel.terms, channel.time_basis, symbols, combs, WORD_BITS)
+    first = soft[0]
+    total, word = add_copies(first, channel.significance, _PILOTS_SEEN)
+    if (payload := payload_of(layout, word)) < 0:
+        payload, bits = decode_word(layout, total)
+        word = int(as_integers(bits))
+    scores, lowest = header_agreement(first, word, _LARGEST_SOFT_BIT)
     present = channel.significance > _PILOTS_SEEN
-    payload, bits = decode_word(layout, present @ soft[0])
-    scores, lowest = header_agreement(soft[0], bits, _LARGEST_SOFT_BIT)
     heard = present & (scores > _HEADER_SEEN)
 
-    failed = payload < 0 or not np.count_nonzero(heard)
+    failed = payload < 0 or not any(heard.tolist())
     if failed or lowest < 0:
         unexplained = (channel.snr * len(grid) > _SURELY_PRESENT) & ~heard
-        if conflict := _disagreement(layout, soft[0], present, unexplained):
+        if conflict := _disagreement(layout, first, present, unexplained):
             return conflict
     if failed:
         return flags.HEADER(

@@ -7,6 +7,7 @@ import numpy as np
 from scipy.special import chdtri
 
 from ..dsp import Complex
+from ..kernels.pilots import scatter_matrix
 
 # The probability that white noise is not recognised as white. That costs only time.
 _FALSE_ALARM = 1e-3
@@ -30,7 +31,7 @@ class Noise(NamedTuple):
     def whiten(self, x: Complex, axis: int) -> Complex:
         """Multiply x by R^−½ along its antenna axis, which is the first or the last one."""
         if self.whitener is None:
-            return (x.view(np.float32) * np.float32(self.level**-0.5)).view(np.complex64)
+            return x * self.level**-0.5
         if axis == 0:
             return (self.whitener @ x.reshape(len(x), -1)).reshape(x.shape)
         return (x.reshape(-1, x.shape[-1]) @ self.whitener.T).reshape(x.shape)
@@ -43,21 +44,22 @@ def _white_noise(antennas: int) -> tuple[float, Complex]:
     return float(limit), np.eye(antennas, dtype=np.complex64)
 
 
-def estimate_noise(residual: Complex, freedom: int, scale: float, floor: float) -> Noise:
+def estimate_noise(
+    residual: Complex, antennas: int, freedom: int, scale: float, floor: float
+) -> Noise:
     """Estimate R as the sample covariance of what no channel explains in the pilots.
 
     Args:
-        residual: `[sample, antenna]`, the unexplained part of the pilot gains.
+        residual: `[sample, column]`, the unexplained part of the pilot gains.
+        antennas: How many of the first columns are antennas.
         freedom: Its degrees of freedom for each antenna.
         scale: The power of a pilot, by which the gains were divided.
         floor: The smallest noise variance to give.
     """
-    antennas = residual.shape[1]
-    sample = residual.T @ residual.conj()
-    trace = float(sample.trace().real) + 1e-30
+    sample, trace, squares = scatter_matrix(residual, antennas)
     # John's sphericity test. For white noise the statistic is chi-square with N² − 1 degrees.
     limit, identity = _white_noise(antennas)
-    spread = antennas * float(np.vdot(sample, sample).real) / trace**2 - 1
+    spread = antennas * squares / (trace**2 + 1e-60) - 1
     if freedom * antennas * spread < limit:
         level = max(trace * scale / (freedom * antennas), floor)
         return Noise(level, identity * level)

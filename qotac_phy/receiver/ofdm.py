@@ -4,7 +4,7 @@ from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
-import scipy.fft
+from scipy.fftpack import fft
 
 from ..dsp import Complex, Real
 from ..frame.layout import Layout
@@ -53,7 +53,8 @@ def demodulate(
     """
     at, early = sync.locate(layout, starts), cyclic_prefix / 2
     windows = cut_fft_windows(samples, at, early, sync.cfo, layout.fft_size, regressors)
-    spectra = scipy.fft.fft(windows, overwrite_x=True)
+    # This is the same FFT as `scipy.fft.fft`, without the time that choosing a backend takes.
+    spectra = fft(windows, overwrite_x=True)
     return pick_subcarriers(spectra, at, early, sync.cfo, len(layout.subcarriers))
 
 

@@ -80,24 +80,26 @@ def analyse_pilots(
     # A still channel is the same in every pilot block, once each device's phase is removed.
     phases = device_phases(layout, whitened(gains), antennas)
     aligned, rotation = remove_phases(gains, phases, symbols)
-    coefficients = multiply_by_comb(basis.vectors, aligned)
-    channel, residual, residual_energy = subtract_block_mean(coefficients, basis.used, antennas)
-    floor = float(np.vdot(channel, channel).real) * _NOISE_FLOOR / (antennas * gains.shape[1])
+    coefficients = multiply_by_comb(basis.vectors, aligned, 0)
+    channel, residual, residual_energy, energy = subtract_block_mean(
+        coefficients, basis.used, antennas
+    )
+    floor = energy * _NOISE_FLOOR / (antennas * gains.shape[1])
     explained = basis.used
 
     if moving := is_moving(layout, residual_energy, antennas):
         phases = constant_cfo_phases(layout, phases)
         aligned, rotation = remove_phases(gains, phases, symbols)
-        by_block = multiply_by_comb(basis.vectors, at_block_middles(layout, aligned))
+        by_block = multiply_by_comb(basis.vectors, at_block_middles(layout, aligned), 0)
         channel = np.ascontiguousarray(by_block[:, : basis.used, :, :antennas])
         residual = subtract_block_mean(by_block, basis.used, antennas)[1][:, basis.strong :]
         explained += basis.strong * (gains.shape[2] - 1)
 
     # What the channel does not explain gives the noise and the impairments.
-    residual = residual.reshape(-1, residual.shape[-1])
+    residual = np.ascontiguousarray(residual).reshape(-1, residual.shape[-1])
     freedom = layout.devices * (gains.shape[1] * gains.shape[2] - explained)
     pilot_power = training.pilot_amplitude(layout) ** 2
-    noise = estimate_noise(residual[:, :antennas], freedom, pilot_power, floor + 1e-20)
-    spur_power = detect_spurs(layout, grid[:antennas], coefficients[..., :antennas], noise)
+    noise = estimate_noise(residual, antennas, freedom, pilot_power, floor + 1e-20)
+    spur_power = detect_spurs(layout, grid[:antennas], coefficients, noise)
     dc_and_iq = estimate_dc_and_iq(residual, freedom)
     return PilotAnalysis(sync, phases, rotation, moving, channel, noise, spur_power, dc_and_iq)

@@ -1,11 +1,14 @@
 """Write the report on one burst: its measurements, its flags and its rows."""
 
+from functools import lru_cache
+
 import numpy as np
 
 from .. import flags
-from ..dsp import Complex
-from ..frame.layout import Layout
+from ..dsp import Complex, Real
+from ..frame.layout import COMBS, Layout
 from ..frame.training import sample_scale
+from ..kernels.synchronisation import measure_devices
 from ..results import Burst, Flag, Measurement, Results
 from ..schemes.resource_grid import ChannelEstimate, GridOutput, Header
 from .acquire import Preamble, Signature
@@ -13,7 +16,6 @@ from .diagnose import device_flags, motion_flags, noise_flags
 from .exact import flag_failures
 from .ofdm import Sync
 from .pilots import PilotAnalysis
-from .synchronise import channel_delays
 from .windows import Window
 
 # Noise gives a preamble fit near 0.5. Without a header, only a better fit tells a lost burst from
@@ -79,7 +81,7 @@ def report(
     )
     severity = flags.severity_of(found)
     delivered = severity < flags.Severity.WITHHELD and not output.unusable
-    labels = header.number, int(np.count_nonzero(header.active)), severity >= flags.Severity.FLAGGED
+    labels = header.number, sum(header.active.tolist()), severity >= flags.Severity.FLAGGED
     burst = Burst(
         position=position,
         offset_hz=pilots.sync.cfo * layout.profile.sample_rate,
@@ -122,7 +124,8 @@ def report_without_pilots(
 def _rows(layout: Layout, labels: tuple[int, int, bool], rows: int, output: GridOutput) -> Results:
     """Return the rows. `labels` has their burst number, their number of devices and `flagged`."""
     first = labels[0] * layout.profile.rows_per_burst
-    burst, devices, marks = np.array(labels)[:, None].repeat(rows, axis=1)
+    constant = np.array(labels).repeat(rows)
+    burst, devices, marks = constant[:rows], constant[rows : 2 * rows], constant[2 * rows :]
     index = np.arange(first, first + rows)
     return Results(index=index, burst=burst, devices=devices, flagged=marks, **output.columns)
 
@@ -140,6 +143,15 @@ def _channel_in_mid_burst(pilots: PilotAnalysis, channel: ChannelEstimate) -> Co
     return pilots.noise.colourer @ H
 
 
+@lru_cache(maxsize=64)
+def _units(layout: Layout) -> tuple[Real, float]:
+    """Return the factors for `measure_devices`, and the FFT's gain for a unit resource element."""
+    duration = (layout.symbols - 1) * layout.symbol_samples / layout.profile.sample_rate
+    # The SNR counts the energy of the cyclic prefix too.
+    factors = np.array([-layout.segment, 1 / duration, layout.symbol_samples / layout.fft_size])
+    return factors, layout.fft_size * sample_scale(layout)
+
+
 def _measurement(
     window: Window,
     layout: Layout,
@@ -148,21 +160,18 @@ def _measurement(
     header: Header,
     H: Complex,
 ) -> Measurement:
-    duration = (layout.symbols - 1) * layout.symbol_samples / layout.profile.sample_rate
-    by_device = (
-        channel_delays(layout, channel.terms[:, 0]),
-        (pilots.phases[:, -1] - pilots.phases[:, 0]) / duration,
-        10 * np.log10(channel.snr * (layout.symbol_samples / layout.fft_size)),
-        channel.doppler_hz,
+    halves = np.ascontiguousarray(channel.terms[:, 0]).reshape(len(H), -1, H.shape[-1] // 2)
+    units, sample_gain = _units(layout)
+    by_device = measure_devices(
+        halves, pilots.phases, channel.snr, channel.doppler_hz, header.heard, COMBS, units
     )
-    delays, cfos_hz, snr_db, doppler_hz = np.where(header.heard, by_device, np.nan)
-    scale = window.rms / (layout.fft_size * sample_scale(layout))
+    scale = window.rms / sample_gain
     return Measurement(
         heard=header.active,
-        delay_samples=delays,
-        offset_hz=cfos_hz,
-        snr_db=snr_db,
-        doppler_hz=doppler_hz,
+        delay_samples=by_device[0],
+        offset_hz=by_device[1],
+        snr_db=by_device[2],
+        doppler_hz=by_device[3],
         channel=(H * scale).swapaxes(0, 1),
         noise_covariance=pilots.noise.covariance * scale**2,
         clock_ppm=pilots.sync.sfo * 1e6,

@@ -12,15 +12,9 @@ from functools import lru_cache
 
 import numpy as np
 
-from ..dsp import Complex, Real, cycles
-from ..frame.layout import COMBS, Layout
-from ..kernels.synchronisation import (
-    correlate_blocks,
-    correlate_neighbours,
-    fit_phase_line,
-    interpolate_phases,
-    middle_phase,
-)
+from ..dsp import Complex, Real
+from ..frame.layout import Layout
+from ..kernels.synchronisation import interpolate_phases, measure_offsets
 from .ofdm import Sync
 
 _MAX_SFO = 300e-6
@@ -41,11 +35,8 @@ def synchronise(layout: Layout, sync: Sync, gains: Complex) -> Sync:
     The timing goes halfway between the earliest and the latest device. The SFO is measured by
     itself and not derived from the CFO, which may be a tuning error.
     """
-    devices, _, blocks, antennas = gains.shape
-    # The two halves of the band are taken apart, because the comb has a gap at DC.
-    correlation, energy = correlate_neighbours(gains.reshape(devices, 2, -1), blocks * antennas)
-    delay = -layout.segment * middle_phase(correlation, energy, _COHERENT, _WEAKEST)
-    step, slope = fit_phase_line(correlate_blocks(gains, antennas), _comb_subcarriers(layout))
+    across, step, slope = measure_offsets(gains, _comb_subcarriers(layout), _COHERENT, _WEAKEST)
+    delay = -across * layout.segment
     spacing = layout.pilot_spacing * layout.symbol_samples
     sfo = min(max(sync.sfo - slope * layout.fft_size / spacing, -_MAX_SFO), _MAX_SFO)
     return Sync(sync.timing + delay, sync.cfo + step / spacing, sfo)
@@ -66,7 +57,7 @@ def device_phases(layout: Layout, gains: Complex, antennas: int) -> Real:
 
     It comes from the device's residual CFO, and is interpolated linearly between the pilot blocks.
     """
-    return interpolate_phases(correlate_blocks(gains, antennas), _step_shares(layout))
+    return interpolate_phases(gains, antennas, _step_shares(layout))
 
 
 def constant_cfo_phases(layout: Layout, phases: Real) -> Real:
@@ -76,9 +67,3 @@ def constant_cfo_phases(layout: Layout, phases: Real) -> Real:
     """
     slope = (phases[:, -1:] - phases[:, :1]) / (layout.symbols - 1)
     return slope * (np.arange(layout.symbols, dtype=np.float32) - (layout.symbols - 1) / 2)
-
-
-def channel_delays(layout: Layout, H: Complex) -> Real:
-    """Return each device's mean delay in samples, from H `[device, antenna, subcarrier]`."""
-    halves = np.ascontiguousarray(H).reshape(len(H), -1, H.shape[-1] // 2)
-    return cycles(correlate_neighbours(halves, COMBS)[0]) * -layout.segment

@@ -123,7 +123,7 @@ def combine(block: DataBlock, selectors: Selectors, snr: Real) -> Combination:
 
 
 class _Piece(NamedTuple):
-    """Resource elements that are solved at once. They have one matrix for each group, or for all."""
+    """Resource elements that are solved at once. There is a matrix for each group, or for all."""
 
     groups: slice
     first_subcarrier: int
@@ -180,7 +180,7 @@ def _as_real(columns: Real) -> Real:
 def _in_pieces(
     block: DataBlock, selectors: Selectors, time_basis: Complex, rotation: Complex, scale: Real
 ) -> Combination:
-    """Combine a block at once if it is small, or else in runs of groups and bands of subcarriers."""
+    """Combine a block at once if it is small, or else in runs of groups and of subcarriers."""
     (groups, devices), (matrices, subcarriers) = rotation.shape, scale.shape
     columns = groups // matrices
     entries = (devices + max(block.spare_antennas, 0)) * max(devices, columns)

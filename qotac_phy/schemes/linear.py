@@ -5,7 +5,8 @@ access point estimates their sums with a linear combiner. The combiner is the sa
 resource elements of a subcarrier, so these schemes work on the whole resource grid at once.
 """
 
-from functools import cached_property, lru_cache
+from collections.abc import Callable
+from functools import cache, cached_property, lru_cache
 
 import numpy as np
 
@@ -100,7 +101,12 @@ class LinearScheme(Scheme):
         return elements.reshape(len(self.parts), layout.groups, 1, -1) * code, payloads
 
     def receive_grid(self, received: ReceivedGrid) -> GridOutput:
-        # The import is here because a transmitter must start without loading Numba.
-        from .combining.sums import estimate_sums
+        return _estimate_sums()(received)
 
-        return estimate_sums(received)
+
+@cache
+def _estimate_sums() -> Callable[[ReceivedGrid], GridOutput]:
+    """Import the receiving side on first use, because a transmitter must start without Numba."""
+    from .combining.sums import estimate_sums
+
+    return estimate_sums

@@ -6,6 +6,7 @@ from numpy.testing import assert_allclose
 
 from qotac_phy.kernels import decouple, errors, linalg
 from qotac_phy.schemes import dual_mmse
+from qotac_phy.schemes.combining.error_budget import error_budget
 from qotac_phy.schemes.resource_grid import DataBlock
 from tests.support import gaussian
 
@@ -40,7 +41,8 @@ def test_the_linear_algebra(rows, columns, make):
     assert_allclose(linalg.adjoint_times(a, b), to_stack(Ah @ B), atol=1e-5)
     solved = linalg.solve(linalg.cholesky(a), to_stack(C))
     assert_allclose(solved, to_stack(np.linalg.solve(Ah @ A + np.eye(columns), C)), atol=1e-4)
-    assert_allclose(linalg.column_products(b, b), (abs(B) ** 2).sum(axis=2).mT, rtol=1e-5)
+    linalg.difference_products(3 * b, b, products := np.zeros((6, 13), np.float32))
+    assert_allclose(products.reshape(3, 2, 13), 2 * (abs(B) ** 2).sum(axis=2).mT, rtol=1e-5)
 
 
 @pytest.mark.parametrize("pieces", [False, True])
@@ -64,7 +66,7 @@ def test_the_combiners_are_those_of_the_paper(N, K, L, levels, moving, pieces, m
         channel_error_variance=real(6, G if moving else 1, C) ** 2,
     )
     c = real(7, 2, K)
-    found = dual_mmse.combine(block, c, levels, np.ones(K))
+    found = dual_mmse.combine(block, dual_mmse.Selectors(c, levels), np.ones(K))
 
     H = np.einsum("kglj,kjnc->gclnk", block.time_basis, block.terms).reshape(G, C, L * N, K)
     y = np.einsum("nglc,glc->gcln", block.grid.reshape(N, G, L, C), block.signs).reshape(G, C, -1)
@@ -92,10 +94,24 @@ def test_the_combiners_are_those_of_the_paper(N, K, L, levels, moving, pieces, m
 
 
 def test_the_variance_of_the_channel_estimates_error():
-    basis, explained = single(0, 3, 4, 2, 2), abs(real(1, 3, 2, 5)).astype(float)
-    sent, gain = abs(real(2, 3, 2)), np.array([20.0, 30, 40])
-    plain = sent.mean(axis=1) @ gain - np.einsum("kglj,kjc->gc", abs(basis) ** 2, explained) / 2
-    assert_allclose(decouple.channel_error_variance(basis, sent, gain, explained, 4), plain, 1e-5)
+    basis, explained = single(0, 3, 8, 2), abs(real(1, 3, 2, 5)).astype(float)
+    weights, codes, gain = single(2, 3), single(3, 2, 3).astype(complex), np.array([20.0, 30, 40])
+    symbols, factors = np.arange(8).reshape(4, 2), weights[:, None] * codes.T
+    used = decouple.data_time_basis(basis, symbols, weights, codes)
+    assert_allclose(used, basis[:, symbols] * factors[:, None, :, None], atol=1e-5)
+    plain = (abs(factors) ** 2).mean(axis=1) @ gain
+    plain = plain - np.einsum("kglj,kjc->gc", abs(used) ** 2, explained) / 2
+    assert_allclose(
+        decouple.channel_error_variance(used, weights, codes, gain, explained), plain, 1e-5
+    )
+
+
+def test_phases_that_factorise_only_nearly():
+    basis = np.exp(1j * (real(0, 2, 5, 1, 1) + real(1, 2, 1, 3, 1) + 0.01 * real(2, 2, 5, 3, 1)))
+    pattern, rotation, error = decouple.factorise_phases(basis, np.array([10.0, 100]))
+    misfit = abs(basis - pattern * rotation.T[..., None, None]) ** 2
+    assert error == pytest.approx(misfit.mean(axis=(2, 3)).max(axis=1) @ [10, 100], rel=1e-3)
+    assert misfit.mean() < 0.01**2
 
 
 def test_the_powers_of_the_two_levels():
@@ -108,7 +124,10 @@ def test_the_powers_of_the_two_levels():
 def test_the_misalignments_variance_and_bound():
     e, levels, limits = real(0, 2, 3, 4, 2, 7), np.array([[2, 0.1], [0.3, 0.5]]), np.ones((2, 4))
     limits[1] = [1, 2, 3, 4]
-    variance, bound = errors.misalignment_errors(e, levels, limits)
+    variance, bound, share = errors.misalignment_errors(
+        e, levels, limits, np.ones((2, 3, 7), np.float32)
+    )
+    assert share == pytest.approx(variance.mean() / (variance.mean() + 1), rel=1e-5)
     vectors = e.transpose(0, 1, 4, 3, 2).reshape(2, 3, 7, 8)
     assert_allclose(variance, np.vecdot(vectors @ covariance(4, levels), vectors), rtol=1e-4)
     assert_allclose(bound, abs(vectors) @ limits.ravel(), rtol=1e-5)
@@ -117,7 +136,8 @@ def test_the_misalignments_variance_and_bound():
 def test_the_errors_of_the_check_values():
     sums, variance, e = real(0, 2, 1, 6), 1 + real(1, 2, 1, 6) ** 2, real(2, 2, 1, 3, 2, 6)
     c, known, at = real(3, 2, 3), real(4, 1, 2, 3, 2), np.array([[1, 4]])
-    powers, ratio = errors.check_errors(sums, variance, e, c, known, at)
+    found = errors.check_errors(sums, variance, e, c, known, at)
+    powers, ratio = found[:2], found[2]
     gains = e[:, 0][..., at[0]] + np.einsum("sk,sp->skp", c, np.eye(2))[..., None]
     squared = (sums[:, 0, at[0]] - np.einsum("skpi,ikp->si", gains, known[0])) ** 2
     predicted = variance[:, 0, at[0]]
@@ -137,4 +157,45 @@ def test_the_transmitters_load():
     own, mean = both.max(axis=0), both.mean(axis=(0, 2))[:, None]
     padded = np.pad(own, ((0, 0), (1, 1))) / 4
     candidates = np.broadcast_arrays(1, mean, own, own[:, ::-1], padded[:, 2:], padded[:, :-2])
-    assert_allclose(errors.transmit_load(powers, sums, 0.5, 2.0), np.max(candidates, 0), rtol=1e-5)
+    assert_allclose(
+        errors.transmit_load(powers.reshape(4, -1), sums, 0.5, 2.0),
+        np.max(candidates, 0),
+        rtol=1e-5,
+    )
+
+
+@pytest.mark.parametrize("ratio", [0.5, 2.0])
+def test_the_error_budget(ratio):
+    combiner, misalignment, bound, interference = real(0, 4, 2, 3, 5) ** 2
+    (noise, margin), error, load = real(1, 2, 5) ** 2, real(2, 1, 5) ** 2, real(3, 3, 5) ** 2
+    out = np.empty((2, 2, 3, 5), np.float32)
+    error_budget(
+        combiner,
+        misalignment,
+        bound,
+        noise,
+        error,
+        margin,
+        interference,
+        load,
+        ratio,
+        0.3,
+        7.0,
+        out,
+    )
+    gain = min(ratio, 1) * combiner / (noise + error)
+    assert_allclose(out[0], gain * (noise + error) + interference + 0.3 + misalignment, rtol=1e-5)
+    worst = (gain * noise + interference) * (load + margin) + 7 * gain * error + 0.3 * load
+    assert_allclose(out[1], 5.5 * np.sqrt(worst) + bound, rtol=1e-5)
+
+
+def test_values_are_gathered_and_impossible_sums_counted():
+    estimates, at, scale = real(0, 3, 2, 40) ** 2, np.array([3, 1, 30]), np.array([2.0, 5])
+    values, variance = errors.gather_values(estimates, at, scale)
+    assert_allclose(
+        values, estimates[..., at] ** np.c_[[1, 0.5, 1]][..., None] * scale[:, None], 1e-5
+    )
+    assert_allclose(variance, estimates[1][:, at].mean(axis=1), rtol=1e-5)
+    reach = np.float32([0.1, 0.5])
+    plain = np.count_nonzero(estimates[0] - reach[:, None] > 0.5 * np.sqrt(estimates[1]))
+    assert errors.count_beyond(estimates.reshape(3, 2, 4, 10), reach, 0.5) == plain > 0

@@ -117,8 +117,11 @@ def test_the_line_through_the_combs_phases():
 
 
 def test_phases_are_interpolated_and_removed():
-    steps, shares = single(0, 2, 8, 2), single(1, 2, 7).real.copy()
-    phases = synchronisation.interpolate_phases(steps, shares)
+    g, shares = single(0, 2, 8, 3, 4), single(1, 2, 7).real.copy()
+    phases, steps = (
+        synchronisation.interpolate_phases(g, 4, shares),
+        np.vecdot(g[:, :, :-1], g[:, :, 1:]),
+    )
     assert_allclose(phases, cycles(steps.sum(axis=1)) @ shares, atol=1e-6)
     gains, symbols = single(2, 2, 8, 3, 4), np.arange(48).reshape(2, 8, 3) % 7
     aligned, rotation = synchronisation.remove_phases(gains, phases, symbols)
@@ -128,23 +131,34 @@ def test_phases_are_interpolated_and_removed():
 
 
 def test_each_device_gets_its_combs_matrix():
-    matrices, x = single(0, 4, 5, 8).real.copy(), single(1, 6, 8, 2, 3)
-    plain = np.einsum("kji,kibn->kjbn", matrices[np.arange(6) % 4], x)
-    assert_allclose(pilots.multiply_by_comb(matrices, x), plain, atol=1e-5)
+    matrices, x = single(0, 4, 5, 8).real.copy(), single(1, 6, 10, 2, 3)
+    plain = np.einsum("kji,kibn->kjbn", matrices[np.arange(6) % 4], x[:, 2:])
+    assert_allclose(pilots.multiply_by_comb(matrices, x, 2), plain, atol=1e-5)
 
 
 def test_the_mean_over_the_blocks_is_subtracted():
     x = single(0, 2, 8, 3, 5)
-    mean, residual, energy = pilots.subtract_block_mean(x, 6, 2)
+    mean, residual, energy, mean_energy = pilots.subtract_block_mean(x, 6, 2)
     plain = x.mean(axis=2, keepdims=True) * (np.arange(8) < 6)[:, None, None]
     assert_allclose(mean, plain[:, :6, :, :2], atol=1e-6)
+    assert mean_energy == pytest.approx((abs(mean) ** 2).sum(), rel=1e-5)
     assert_allclose(residual, x - plain, atol=1e-6)
     assert_allclose(energy, (abs(x - plain)[..., :2] ** 2).sum(axis=(0, 2, 3)), rtol=1e-5)
 
 
+def test_the_scatter_matrix():
+    rows = single(0, 40, 7)
+    plain = rows[:, :3].T @ rows[:, :3].conj()
+    scatter, *sums = pilots.scatter_matrix(rows, 3)
+    assert_allclose(scatter, plain, atol=1e-4)
+    assert_allclose(sums, [plain.trace().real, (abs(plain) ** 2).sum()], rtol=1e-5)
+
+
 def test_the_regression_for_dc_and_the_image():
     residual = single(0, 50, 3)
-    ((image,), (dc,), (dc_of_image,)), shares = pilots.regress_dc_and_image(residual)
+    fit, largest = pilots.regress_dc_and_image(residual)
+    (image, dc, dc_of_image), shares = fit[:3, 0], fit[3:].real
+    assert largest == pytest.approx((abs(fit[:2]) ** 2 * shares).max(), rel=1e-4)
     plain = np.linalg.lstsq(residual[:, 1:], residual[:, 0])[0]
     assert_allclose([image, dc - image * dc_of_image], plain, atol=1e-5)
     energy = (abs(residual) ** 2).sum(axis=0)
@@ -153,22 +167,53 @@ def test_the_regression_for_dc_and_the_image():
 
 
 def test_the_power_in_null_resource_elements():
-    grid, outside = single(0, 2, 3, 8), single(1, 2, 2, 6)
+    grid, outside = single(0, 2, 3, 8), single(1, 2, 2, 3, 5)
     unused, combs = np.float32(np.arange(24).reshape(3, 8) % 3 == 0), np.array([[0, 4], [1, 5]])
     power, total = pilots.null_power(grid, unused, outside, combs, 2.0)
     plain = (abs(grid) ** 2 * unused).sum(axis=(0, 1))
-    plain[combs] += 2 * (abs(outside) ** 2).sum(axis=-1)
+    plain[combs] += 2 * (abs(outside[..., :2]) ** 2).sum(axis=(2, 3))
     assert_allclose([*power, total], [*plain, (abs(grid) ** 2).sum()], rtol=1e-5)
+
+
+def test_levels_relative_to_one_of_them():
+    levels, weights, floor = np.random.default_rng(0).random((3, 50), np.float32)
+    plain = levels * weights / (0.7 * np.sort(levels * weights)[40] + floor)
+    assert pilots.relative_levels(levels, weights, 0.7, floor, 40) == pytest.approx(plain.max())
+    assert_allclose(levels, plain, rtol=1e-5)
+
+
+def test_the_channels_power():
+    x = single(0, 2, 6, 3, 4)
+    excess = (abs(x) ** 2).sum(axis=(1, 2, 3)) - 72 * 0.1
+    plain = excess / (8 * 3 * 4), excess / (72**0.5 * 0.1)
+    assert_allclose(pilots.channel_power(x, 0.1, 8), plain, rtol=1e-5)
+
+
+def test_the_offsets_of_known_gains():
+    subcarriers = np.float32([[-8, -4, 4, 8]])
+    phase = 0.02 * subcarriers[..., None] + (0.1 + 0.001 * subcarriers[..., None]) * [-1, 0, 1]
+    gains = np.exp(2j * np.pi * phase)[..., None].astype(np.complex64)
+    found = synchronisation.measure_offsets(gains, subcarriers, 0.3, 0.0)
+    assert_allclose(found, [0.08, 0.1, 0.001], atol=1e-5)
+
+
+def test_the_devices_measurements():
+    H, phases, ones = single(0, 2, 4, 9), single(1, 2, 5).real.copy(), np.ones(2)
+    heard, scales = np.array([True, False]), np.array([2.0, 3, 50])
+    found = synchronisation.measure_devices(H, phases, 2 * ones, 7 * ones, heard, 4, scales)
+    delay = 2 * cycles(np.vdot(H[0, :, :-4], H[0, :, 4:]))
+    assert_allclose(found[:, 0], [delay, 3 * (phases[0, -1] - phases[0, 0]), 20, 7], atol=1e-5)
+    assert np.isnan(found[:, 1]).all()
 
 
 def test_the_wiener_filter_and_what_it_explains():
     rng, x = np.random.default_rng(0), single(0, 5, 6, 2, 3)
     gain, delays, times, squares = (rng.random(s) for s in (5, (4, 6), (5, 2), (4, 6, 9)))
-    filtered, weights = pilots.wiener_filter(x, gain, delays, times, 0.1)
+    explained = pilots.wiener_filter(filtered := x.copy(), gain, delays, times, 0.1, squares)
     P, comb = gain[:, None, None], np.arange(5) % 4
     plain = P / (P * delays[comb, :, None] * times[:, None] + 0.1)
     assert_allclose(filtered, plain[..., None] * x, atol=1e-5)
-    assert_allclose(pilots.explained_power(weights, squares), (P * plain).mT @ squares[comb])
+    assert_allclose(explained, (P * plain).mT @ squares[comb])
 
 
 def test_soft_bits_of_a_word_that_repeats():
@@ -183,6 +228,9 @@ def test_soft_bits_of_a_word_that_repeats():
 def test_the_agreement_with_the_header():
     soft, bits = single(0, 3, 48).real.copy(), np.arange(48) % 3 == 0
     plain = (soft * (1 - 2 * bits) / abs(soft).mean(axis=1, keepdims=True)).clip(-1.5, 1.5)
-    scores, lowest = header.header_agreement(soft, bits, 1.5)
+    total, word = header.add_copies(soft, np.array([5.0, 1, 9]), 4.5)
+    assert_allclose(total, soft[0] + soft[2])
+    assert word == int("".join("01"[int(x < 0)] for x in total), 2)
+    scores, lowest = header.header_agreement(soft, int("100" * 16, 2), 1.5)
     assert_allclose(scores, plain.sum(axis=1) / np.linalg.norm(plain, axis=1), atol=1e-5)
     assert lowest == pytest.approx(plain.min())

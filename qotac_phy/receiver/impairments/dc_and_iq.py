@@ -38,13 +38,12 @@ def estimate_dc_and_iq(residual: Complex, freedom: int) -> DcAndIq | None:
     `residual[sample, 2N + 1]` holds the N antennas, their N conjugates and a constant, all taken
     through the same steps. It has `freedom` degrees of freedom in each column.
     """
-    fit, shares = regress_dc_and_image(residual)
+    fit, largest_share = regress_dc_and_image(residual)
     limit = _SIGNIFICANT / freedom
-    explained = power(fit[:2]) * shares
-    if explained.max() <= limit:
+    if largest_share <= limit:
         return None
-    image, dc, dc_of_image = fit
-    image = image * ((explained[0] > limit) & (power(image) < _LARGEST_IMAGE_POWER))
+    (image, dc, dc_of_image), shares = fit[:3], fit[3:].real
+    image = image * ((power(image) * shares[0] > limit) & (power(image) < _LARGEST_IMAGE_POWER))
     dc = dc - image * dc_of_image
     dc *= power(dc) * shares[1] > limit
     return DcAndIq(dc, image) if dc.any() or image.any() else None

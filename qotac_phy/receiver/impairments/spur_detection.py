@@ -12,7 +12,7 @@ import numpy as np
 from ...dsp import Complex, Real
 from ...frame import training
 from ...frame.layout import COMBS, Layout
-from ...kernels.pilots import multiply_by_comb, null_power
+from ...kernels.pilots import multiply_by_comb, null_power, relative_levels
 from ..delay_basis import delay_basis
 from ..noise import Noise
 from ..pilot_gains import pilot_places
@@ -61,23 +61,21 @@ def detect_spurs(layout: Layout, grid: Complex, coefficients: Complex, noise: No
         layout: The burst's layout.
         grid: `[antenna, pilot symbol, subcarrier]`.
         coefficients: `[device, vector, block, antenna]`, the pilot gains in the delay basis.
+            Any regressors after the antennas are ignored.
         noise: The noise, which is whitened first if it is not white.
     """
     nulls, antennas = _nulls(layout), len(grid)
-    weak = multiply_by_comb(nulls.to_pilots, coefficients[:, delay_basis(layout).strong :])
+    weak = multiply_by_comb(nulls.to_pilots, coefficients, delay_basis(layout).strong)
     if noise.whitener is not None:
-        grid, weak = noise.whiten(grid, axis=0), noise.whiten(weak, axis=-1)
+        grid, weak = noise.whiten(grid, axis=0), noise.whiten(weak[..., :antennas], axis=-1)
     pilot_power, combs = training.pilot_amplitude(layout) ** 2, layout.device_combs
-    levels, energy = null_power(
-        grid, nulls.unused, weak.reshape(*combs.shape, -1), combs, pilot_power
-    )
-    levels *= nulls.weights
+    levels, energy = null_power(grid, nulls.unused, weak, combs, pilot_power)
 
     # The noise is read off the 80th percentile, so that the image of one comb passes for noise.
     scatter = (antennas * len(layout.pilot_symbols)) ** -0.5
-    usual = float(np.sort(levels)[4 * len(levels) // 5]) / (1 + 0.8 * scatter)
-    levels /= nulls.spill * (energy / grid[0].size) + (usual + 1e-30)
+    spill, rank = nulls.spill * (energy / nulls.unused.size), 4 * len(levels) // 5
+    largest = relative_levels(levels, nulls.weights, 1 / (1 + 0.8 * scatter), spill, rank)
     limit = (1 + _MARGIN * scatter) ** 2
-    if levels.max() <= limit:
+    if largest <= limit:
         return None
     return np.where(levels > limit, antennas * (levels - 1), 0)
