@@ -13,12 +13,14 @@ from typing import Any
 
 import numpy as np
 
+from ..dsp import Real
 from ..errors import InputError
 from ..files.recordings.arrange import split_antennas
 from ..files.recordings.capture import Capture, only_track, options_of, tracks_of
 from ..files.recordings.capture_options import CaptureOptions
 from ..files.recordings.opening import open_with_options
-from ..files.recordings.tracks import Track
+from ..files.recordings.plain_tracks import RAW_FORMATS
+from ..files.recordings.tracks import SampleType, Track
 from ..profile import Profile
 from ..schemes import layout_of
 from .playback import first_bursts
@@ -47,6 +49,14 @@ def _burst_positions(capture: Capture, track: Track, profile: Profile) -> dict[i
     return {b.number: b.position for b in reversed(found) if b.number is not None}
 
 
+def _lags(positions: list[dict[int, float]]) -> Real:
+    """Return how many samples later each track has its bursts than the earliest track has."""
+    reference = max(positions, key=len)
+    lags = [[own[n] - reference[n] for n in own.keys() & reference.keys()] for own in positions]
+    medians = np.array([np.median(own) if own else 0 for own in lags])
+    return medians - medians.min()
+
+
 def _check_alignment(capture: Capture, profile: Profile, tracks: list[Track]) -> Trial | None:
     """Check that the tracks are antennas that start at the same time, and return None if so.
 
@@ -55,14 +65,11 @@ def _check_alignment(capture: Capture, profile: Profile, tracks: list[Track]) ->
     quarter of the cyclic prefix is left alone, because the channel estimate absorbs it.
     """
     positions = [_burst_positions(capture, track, profile) for track in tracks]
-    reference = max(positions, key=len)
     if all(positions) and all(
         max(a) < min(b) for a, b in itertools.permutations(positions, 2) if min(a) <= min(b)
     ):
         return "the files are parts of one recording, not antennas", {"parts": True}
-    lags = [[own[n] - reference[n] for n in own.keys() & reference.keys()] for own in positions]
-    skips = np.array([np.median(own) if own else 0 for own in lags]).round().astype(int)
-    skips = np.repeat(skips - skips.min(), [track.antennas for track in tracks])
+    skips = np.repeat(_lags(positions).round().astype(int), [track.antennas for track in tracks])
     ratio = (capture.sample_rate or profile.sample_rate) / profile.sample_rate
     if skips.max() <= max(_ALIGNED_SAMPLES, layout_of(profile).cyclic_prefix / 4) * ratio:
         return None
@@ -88,7 +95,7 @@ def _as_raw(capture: Capture) -> CaptureOptions:
 
     The sample type in SigMF metadata cannot be overridden, so a trial has to ignore the metadata.
     """
-    if not all(track.paths[-1].suffix == ".sigmf-data" for track in tracks_of(capture)):
+    if not all(track.paths[-1].suffix.lower() == ".sigmf-data" for track in tracks_of(capture)):
         return options_of(capture)
     return replace(
         options_of(capture),
@@ -115,23 +122,51 @@ def _rate_and_frequency_trials(
         )
 
 
-def _layout_trials(capture: Capture) -> Iterator[Trial]:
+def _planar_trial(options: CaptureOptions, profile: Profile) -> Trial:
+    """Find the header of a raw file whose N antennas are stored one after another.
+
+    The file's size gives the header's length modulo one sample of every antenna. If the header is
+    in fact d such samples longer, antenna n appears to start d samples later than antenna n + 1,
+    so the positions of the bursts give the rest.
+    """
+    options = replace(options, planar=True, header=0)
+    tracks = tracks_of(open_with_options(options, quiet=True))
+    step = len(tracks) * tracks[0].sample_type.size
+    header = tracks[0].paths[-1].stat().st_size % step
+    capture = open_with_options(replace(options, header=header), quiet=True)
+    first, last = tracks_of(capture)[0], tracks_of(capture)[-1]
+    lags = _lags([_burst_positions(capture, track, profile) for track in (first, last)])
+    # Multipath can delay an antenna by a sample, which is then no evidence of a header.
+    if header or lags[0] > 1.5:
+        header += step * round(lags[0] / (len(tracks) - 1))
+    cause = "the file begins with a header, and " if header else ""
+    change = {"channels": options.channels, "planar": True, "header": header}
+    return f"{cause}the antennas are stored one after another", change
+
+
+def _layout_trials(capture: Capture, profile: Profile) -> Iterator[Trial]:
     """Yield other sample types, channel counts, antenna layouts and header lengths.
 
-    A header of a whole number of samples only adds noise at the start, so only the lengths that
-    are shorter than one sample are tried.
+    Before interleaved antennas, a header of a whole number of samples only adds noise at the
+    start. So only the lengths that are shorter than one sample are tried there.
     """
     track = tracks_of(capture)[0]
+    size = track.paths[-1].stat().st_size
     for name in _TYPES:
         yield "wrong sample type", {"format": name}
     for count in _CHANNELS:
         yield "wrong number of channels", {"channels": count, "planar": False}
     for count in _CHANNELS[1:]:
-        yield "the antennas are stored one after another", {"channels": count, "planar": True}
-    for size in range(1, track.sample_type.size):
-        yield "the file begins with a header", {"header": size}
+        with suppress(InputError):
+            yield _planar_trial(replace(_as_raw(capture), channels=count), profile)
+    for header in range(1, track.sample_type.size):
+        yield "the file begins with a header", {"header": header}
     for name, count in itertools.product(_TYPES[:4], _CHANNELS[:4]):
-        yield "wrong sample type and number of channels", {"format": name, "channels": count}
+        change: dict[str, Any] = {"format": name, "channels": count}
+        yield "wrong sample type and number of channels", change
+        # Bytes that are left over after the last whole sample may belong to a header.
+        if header := size % (count * SampleType.parse(RAW_FORMATS[name]).size):
+            yield "wrong layout, and the file begins with a header", change | {"header": header}
 
 
 def _score(capture: Capture, profile: Profile) -> tuple[int, float]:
@@ -167,7 +202,7 @@ def better_options(
             (options_of(capture), trial)
             for trial in _rate_and_frequency_trials(capture, profile, centre)
         ]
-        trials += [(_as_raw(capture), trial) for trial in _layout_trials(capture)]
+        trials += [(_as_raw(capture), trial) for trial in _layout_trials(capture, profile)]
     if trials:
         with suppress(InputError):
             clean, bits = _score(capture, profile)

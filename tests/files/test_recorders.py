@@ -5,6 +5,7 @@ import shlex
 import struct
 import subprocess
 import sys
+import zlib
 from pathlib import Path
 
 import h5py
@@ -139,6 +140,37 @@ def test_parts_and_late_antennas_by_their_bursts(air, caplog):
     assert "antenna 1 by 777 samples late" in caplog.text
 
 
+@pytest.mark.parametrize(("bits", "kind"), [(16, "<i2"), (24, "<i4")])
+def test_sdrangels_files(air, caplog, bits, kind):
+    x, check = air
+    head = struct.pack("<IQQII", 2_000_000, 2_450_000_000, 1_773_489_600_000, bits, 0)
+    head += struct.pack("<I", zlib.crc32(head))
+    names = ["0.sdriq", "1.SDRIQ"]
+    for name, samples in zip(names, x.T, strict=True):
+        counts = np.round(np.c_[samples.real, samples.imag] * 2 ** (bits - 1))
+        written(name, head + counts.astype(kind).tobytes())
+    capture = open_capture(names)
+    assert (capture.sample_rate, capture.center_frequency) == (2e6, 2.45e9)
+    np.testing.assert_allclose(next(capture.blocks())[0].samples, x.T, atol=2**-15)
+    check(capture)
+    assert "checksum" not in caplog.text
+    with pytest.raises(InputError, match=r"no valid \.sdriq header"):
+        open_capture(written("2.sdriq", integers(x)))
+
+
+@pytest.mark.parametrize("name", ["A.SIGMF-META", "A.SIGMF-DATA", "A"])
+def test_sigmf_in_capitals(air, name):
+    x, check = air
+    for path in Path().glob(sigmf("a", x) + ".sigmf-*"):
+        path.rename(path.name.upper())
+    check(name)
+
+
+def test_the_length_of_a_header_before_planar_antennas_is_found(air, qotac):
+    name = written("a.cf32", bytes(1000) + air[0].T.tobytes())
+    assert "--channels 2 --header 1000 --planar" in qotac(f"inspect {name} --profile link.toml").out
+
+
 def test_matlabs_files(air):
     x, check = air
     scipy.io.savemat("a.mat", {"rx": resample_poly(x, 2, 1), "Fs": 4e6, "note": "text"})
@@ -173,6 +205,9 @@ def written(name, data):
         ("sample type", lambda x: sigmf("a", x, datatype="ci16_le")),
         ("header", lambda x: written("a-2ch.cf32", bytes(22) + x.tobytes())),
         ("one after another", lambda x: written("a.cf32", x.T.tobytes())),
+        ("header, and", lambda x: written("a.cf32", b"head" * 25 + x.T.tobytes())),
+        ("header, and", lambda x: written("a.cs16", bytes(4096) + integers(x.T))),
+        ("header", lambda x: written("a.cf32", bytes(22) + x.tobytes())),
         ("start apart", lambda x: sigmf("a", np.c_[np.roll(x[:, 0], 900), x[:, 1]])),
     ],
 )

@@ -23,13 +23,15 @@ from .arrange import arrange_by_offsets, concatenate, skip_samples
 from .capture import Capture, Pipe, options_of, tracks_of
 from .capture_options import CaptureOptions
 from .plain_tracks import RAW_FORMATS, mat_track, npy_tracks, raw_tracks
-from .sigmf_tracks import sigmf_tracks
+from .sdriq import has_sdriq_header, sdriq_track
+from .sigmf_tracks import DATA, sigmf_tracks
 from .tracks import Track, common_ranges, plain_track
 from .wav import wav_track
 
 log = logging.getLogger(__name__)
 
 MAX_PARTS = 10_000
+_SDRIQ = "an SDRangel recording"
 _BY_SUFFIX = {".npy": kinds.NPY, ".wav": kinds.WAV, ".mat": kinds.MAT}
 
 
@@ -52,18 +54,24 @@ def _kind(head: bytes, options: CaptureOptions) -> str | None:
 def _file_tracks(path: Path, options: CaptureOptions) -> list[Track]:
     """Return the tracks of one file on disk."""
     datatype, kind = _datatype(options), None
-    bare_data = datatype is not None and path.suffix == ".sigmf-data"
+    bare_data = datatype is not None and path.suffix.lower() == DATA
     tracks = None if bare_data else sigmf_tracks(path, options.check_hash)
     if tracks is None:
         require(not path.is_dir(), "is a folder")
         require(path.stat().st_size, "is empty")
         with path.open("rb") as stream:
-            kind = _kind(stream.read(kinds.HEAD_BYTES), options)
+            head = stream.read(kinds.HEAD_BYTES)
+        kind = _kind(head, options)
+        is_sdriq = path.suffix.lower() == ".sdriq" or has_sdriq_header(head)
+        if is_sdriq and not (kind or datatype or options.header):
+            kind = _SDRIQ
         if not options.header:
             kind = kind or _BY_SUFFIX.get(path.suffix.lower())
         if kind is None:
             return raw_tracks(path, datatype, options.channels, options.header, options.planar)
-        if kind == kinds.NPY:
+        if kind == _SDRIQ:
+            tracks = [sdriq_track(path)]
+        elif kind == kinds.NPY:
             tracks = npy_tracks(path)
         else:
             tracks = [
@@ -260,7 +268,7 @@ def open_capture(
 ) -> Capture:
     """Open a recording of IQ samples, without reading the samples into memory.
 
-    The recording may be SigMF, raw samples, `.npy`, `.mat` or IQ WAV.
+    The recording may be SigMF, raw samples, `.npy`, `.mat`, IQ WAV or SDRangel's `.sdriq`.
 
     Parameters:
         paths: A file, several files, or "-" for standard input. Several files are read as

@@ -68,6 +68,12 @@ def _convert(value: object, kind: type[T], what: str) -> T:
         raise InputError(f"{what}: {error!s:.120}") from None
 
 
+def _file_name(store: Store, stem: str, suffix: str) -> str:
+    """Return the name of the file with this suffix, which may also be written in capitals."""
+    names = (stem + own for own in (suffix, suffix.upper(), suffix.replace("sigmf", "SigMF")))
+    return next((name for name in names if store.size(name) is not None), stem + suffix)
+
+
 def _document(store: Store, name: str) -> dict[str, Any]:
     """Read a JSON file from a folder or an archive."""
     require(store.size(name) is not None, f"{posixpath.basename(name)} is missing")
@@ -127,14 +133,15 @@ def _origin(info: _GlobalObject, first: _CaptureSegment) -> int:
 
 def _recording(store: Store, stem: str) -> Track:
     """Return the track of one pair of metadata and data files."""
-    document = _document(store, stem + META)
+    meta, data = (_file_name(store, stem, suffix) for suffix in (META, DATA))
+    document = _document(store, meta)
     info = _convert(document.get("global"), _GlobalObject, "global")
     captures = _convert(document.get("captures", []), list[_CaptureSegment], "captures") or [
         _CaptureSegment()
     ]
     require(not info.metadata_only, "has core:metadata_only set, so there are no samples")
     require_within("core:num_channels", info.num_channels, 1, MAX_ANTENNAS)
-    sample_type, data = SampleType.parse(info.datatype), stem + DATA
+    sample_type = SampleType.parse(info.datatype)
     if info.dataset and store.size(data) is None:
         require(info.dataset == Path(info.dataset).name, "core:dataset must be a bare file name")
         data = posixpath.join(posixpath.dirname(stem), info.dataset)
@@ -146,7 +153,7 @@ def _recording(store: Store, stem: str) -> Track:
     return Track(
         name=str(store.path(data)),
         open=partial(store.open, data),
-        paths=(store.path(stem + META), store.path(data)),
+        paths=(store.path(meta), store.path(data)),
         sample_type=sample_type,
         channels=info.num_channels,
         segments=tuple(segments),
@@ -169,13 +176,14 @@ def _collection(store: Store, name: str, check_hash: bool) -> list[Track]:
             dict(zip(("name", "hash"), entry, strict=False)) if isinstance(entry, list) else entry
         )
         stream = _convert(pair, _CollectionEntry, "core:streams")
-        base = Path(stream.name).name.removesuffix(META)
+        base = Path(stream.name).name.removesuffix(META).removesuffix(META.upper())
         stems = [posixpath.join(posixpath.dirname(name), *parts) for parts in ([base], [base] * 2)]
-        stem = next((stem for stem in stems if store.size(stem + META) is not None), stems[0])
+        found = (x for x in stems if store.size(_file_name(store, x, META)) is not None)
+        stem = next(found, stems[0])
         with located(f"stream {base!r:.60}"):
             track = _recording(store, stem)
             if check_hash and stream.hash:
-                with store.open(stem + META) as meta:
+                with store.open(_file_name(store, stem, META)) as meta:
                     same = hashlib.sha512(meta.read()).hexdigest() == stream.hash.lower()
                 require(same, "does not match the collection's hash; --skip-hash reads it anyway")
         tracks.append(replace(track, paths=(*track.paths, store.path(name))))
@@ -187,10 +195,10 @@ def _archive(path: Path, check_hash: bool) -> list[Track]:
     require(path.stat().st_size, "is empty")
     archive = Archive(path)
     names = sorted(archive.sizes)
-    if collections := [name for name in names if name.endswith(COLLECTION)]:
+    if collections := [name for name in names if name.lower().endswith(COLLECTION)]:
         require(len(collections) == 1, "holds several collections; unpack it, and name one")
         return _collection(archive, collections[0], check_hash)
-    stems = [name.removesuffix(META) for name in names if name.endswith(META)]
+    stems = [name[: -len(META)] for name in names if name.lower().endswith(META)]
     require_within("the number of recordings in it", len(stems), 1, MAX_ANTENNAS)
     return [_recording(archive, stem) for stem in stems]
 
@@ -200,14 +208,13 @@ def sigmf_tracks(path: Path, check_hash: bool) -> list[Track] | None:
 
     `path` may name the metadata, the data, a collection or an archive, with or without the suffix.
     """
-    if not path.is_file():
-        named = (
-            path.parent / (path.name + suffix) for suffix in (META, COLLECTION, *ARCHIVES, DATA)
-        )
-        path = next((candidate for candidate in named if candidate.is_file()), path)
     folder = Folder(path.parent)
-    if path.name.endswith(ARCHIVES):
+    if not path.is_file():
+        suffixes = (META, COLLECTION, *ARCHIVES, DATA)
+        named = (path.parent / _file_name(folder, path.name, suffix) for suffix in suffixes)
+        path = next((candidate for candidate in named if candidate.is_file()), path)
+    if path.name.lower().endswith(ARCHIVES):
         return _archive(path, check_hash)
-    if path.suffix == COLLECTION:
+    if path.suffix.lower() == COLLECTION:
         return _collection(folder, path.name, check_hash)
-    return [_recording(folder, path.stem)] if path.suffix in (META, DATA) else None
+    return [_recording(folder, path.stem)] if path.suffix.lower() in (META, DATA) else None

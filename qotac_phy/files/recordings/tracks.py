@@ -33,6 +33,8 @@ class SampleType:
     kind: str
     bits: int
     order: str
+    #: The bits of the full scale, if the integers are stored in more bits than they use.
+    used_bits: int | None = None
 
     @classmethod
     def parse(cls, name: object) -> "SampleType":
@@ -57,7 +59,7 @@ class SampleType:
             data, bits = np.pad(triples, ((0, 0), (1, 0))).tobytes(), 32
         components = np.frombuffer(data, f"{self.order}{self.kind}{bits // 8}")
         if self.kind != "f":
-            components = components / 2.0 ** (bits - 1) - (self.kind == "u")
+            components = components / 2.0 ** ((self.used_bits or bits) - 1) - (self.kind == "u")
         with np.errstate(all="ignore"):
             return components.astype(np.float32, copy=False).view(np.complex64)
 
