@@ -126,3 +126,8 @@ def test_the_report_measures_each_device():
         np.abs(H2), abs=0.02
     )
     assert seen.clock_ppm == pytest.approx(10, abs=2)
+
+
+def test_a_transmit_image_is_not_mistaken_for_a_huge_dc_offset():
+    channel = Channel(antennas=4, snr_db=50, tx_image_db=-35)
+    assert simulate(profile(4), channel, bursts=60).summary()["bursts_flagged"] == 0

@@ -19,6 +19,10 @@ OBVIOUS_DC = 30.0
 _SIGNIFICANT = 12
 # An image within 6 dB of the signal is no IQ imbalance, and the model would not hold for it.
 _LARGEST_IMAGE_POWER = 0.25
+# The samples have unit power, and an obvious DC offset has already been removed from them. Without
+# a CFO, a DC offset hardly reaches the subcarriers, so the fit can explain a small distortion by a
+# huge one. An estimate above this power is such an artefact.
+_LARGEST_DC_POWER = 0.1
 
 
 class DcAndIq(NamedTuple):
@@ -45,7 +49,7 @@ def estimate_dc_and_iq(residual: Complex, freedom: int) -> DcAndIq | None:
     (image, dc, dc_of_image), shares = fit[:3], fit[3:].real
     image = image * ((power(image) * shares[0] > limit) & (power(image) < _LARGEST_IMAGE_POWER))
     dc = dc - image * dc_of_image
-    dc *= power(dc) * shares[1] > limit
+    dc *= (power(dc) * shares[1] > limit) & (power(dc) < _LARGEST_DC_POWER)
     return DcAndIq(dc, image) if dc.any() or image.any() else None
 
 
