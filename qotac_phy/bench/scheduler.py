@@ -276,5 +276,7 @@ class Scheduler:
             controller.request.orders.append(order)
             orders.append((controller, controller.epoch, order))
         self._cursor = target + guard + (self._period if count else self._sounding_period)
-        deadline = self._cursor + 3 * self._block
+        # The receiver waits for the length of a sounding burst, even after a shorter burst of data.
+        decoded = max(self._cursor, target + self._sounding_period)
+        deadline = decoded + 3 * self._block
         self._slots[number % self._modulus] = _Slot(target, deadline, orders, precoding)

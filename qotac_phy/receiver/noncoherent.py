@@ -21,9 +21,11 @@ from .ofdm import Sync, demodulate_payload
 from .report import rejected, report_without_pilots
 from .windows import Window
 
-# In a word that is decoded from noise alone, the empty subcarriers have about 0.57 times the
-# energy of the used ones. A real header must be clearer than that, in addition to its CRC.
-_CLEAR_HEADER = 0.5
+# A word with too many errors still passes the CRC in one of Chase decoding's 16 trials with a
+# probability of 2.4e-4, and its rows would get wrong indices. So the magnitudes of the soft bits
+# must also have a mean of this many standard deviations. In a simulation of Rayleigh fading, under
+# 3 % of the words are that clear and yet undecodable, even at the worst SNR.
+_CLEAR_HEADER = 2.5
 # The signature does not depend on the burst's number, so its empty subcarriers show the noise and
 # the inter-carrier interference alone. The header's are compared with them. With 48 of them,
 # chance exceeds the factor with a probability of about 1e-6. The second number is a fraction of
@@ -90,7 +92,8 @@ def decode_energy_header(
     bit, (lower, upper) = bit_of_each_pair(layout), (energies[:, 0::2], energies[:, 1::2])
     # Each copy of a bit counts between −1 and 1, so that a spur cannot outweigh the other copies.
     copies = (lower - upper) / (lower + upper + np.median(lower + upper) / 4 + 1e-30)
-    payload, bits = decode_word(layout, np.bincount(bit.ravel(), copies.ravel(), WORD_BITS))
+    soft = np.bincount(bit.ravel(), copies.ravel(), WORD_BITS).astype(float)
+    payload, bits = decode_word(layout, soft)
     used = np.stack([~bits[bit], bits[bit]], axis=-1).reshape(energies.shape)
 
     # A device that sends another word fills the empty subcarrier in every copy of some bits.
@@ -100,7 +103,7 @@ def decode_energy_header(
     if off > _CONFLICT_FACTOR * signature_noise + _CONFLICT_FLOOR * on:
         causes = "they are on different bursts or out of step in time, or the burst has collided"
         return flags.BURST_NUMBERS(f"the devices' headers do not agree: {causes}"), used
-    if payload < 0 or off >= _CLEAR_HEADER * on:
+    if payload < 0 or np.abs(soft).mean() <= _CLEAR_HEADER * np.abs(soft).std():
         return flags.HEADER(
             "the header cannot be decoded: it is too weak, or it has collided"
         ), used
@@ -126,8 +129,8 @@ def measure_noise(
     else:
         subcarrier = np.append(np.nonzero(~used)[1], layout.check_elements % data.shape[1])
         counts = np.bincount(subcarrier)
-        spectrum = np.bincount(subcarrier, np.append(header[~used], checks))[counts > 0]
-        spectrum /= counts[counts > 0]
+        totals = np.bincount(subcarrier, np.append(header[~used], checks))
+        spectrum = totals[counts > 0] / counts[counts > 0]
         if spectrum.max() > _DISTURBED_SUBCARRIER * np.median(spectrum) + 2 * _HARMFUL * signal:
             found.append(flags.INTERFERENCE("a spur or LO leakage covers some subcarriers"))
     calm = levels if disturbed.all() else levels[~disturbed]

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from qotac_phy import Channel, InputError, Stream, simulate, sweep
-from tests.support import ROOT, db, profile, readings
+from tests.support import BAD, ROOT, db, profile, readings
 
 PLAIN = {"f": Stream("mean", (-1, 1)), "g": Stream("sum", (0, 2)), "values_per_burst": 200}
 LINK = profile(4, scheme="icc", **PLAIN)
@@ -63,11 +63,16 @@ def test_the_error_bars_are_right_on_average(antennas, devices, snr_db, margin_d
         ({"f": Stream("mean", (-1, 1), mean=0, std=0.1)}, {"snr_db": 40}),
         ({"g": None}, {"antennas": 4, "snr_db": 15}),
         ({}, {"snr_db": 40, "tx_image_db": -30, "phase_noise_deg": 1, "gain_db": 10}),
+        ({"values_per_burst": 960}, {"antennas": 4, "snr_db": 50, "tx_image_db": -35}),
+        ({"values_per_burst": 960}, {"snr_db": 40, **BAD}),
     ],
 )
 def test_the_interval_holds_for_extreme_readings(changes, channel):
     link, rng = replace(LINK, **changes), np.random.default_rng(0)
-    extremes = [rng.choice(stream.range, (link.devices, 3000)) for stream in link.streams]
+    extremes = [
+        rng.choice(stream.range, (link.devices, 20 * link.rows_per_burst))
+        for stream in link.streams
+    ]
     rows = send(link, Channel(**channel), *extremes)[0].results
     clean, truth = rows.flagged == 0, extremes[0].mean(axis=0)[rows.index]
     assert clean.mean() > 0.8

@@ -140,6 +140,12 @@ def test_samples_that_are_lost_unnoticed_give_no_clean_row():
     assert codes(decode(link(3), samples[:, :1700])) == {"cut"}
 
 
+def test_a_header_that_is_barely_readable_gives_no_wrong_number():
+    run = simulate(link(4, 200), Channel(antennas=1, snr_db=-6), bursts=200)
+    numbers = [burst.number for burst in run.bursts if not burst.withheld]
+    assert 20 < len(numbers) < 180 and max(numbers) < 200
+
+
 def test_a_strong_spur_is_flagged():
     run = simulate(link(3), Channel(antennas=2, tone_db=0), bursts=5)
     assert len(run.results) and run.results.flagged.all()
