@@ -22,12 +22,27 @@ class Recipe:
     rows: int
     #: The exact f and g of readings `[device, row]`.
     exact: Callable[[Real, Real], tuple[Real, Real]]
+    #: Makes the readings `[device, row]` of one stream, if they are not uniform over its range.
+    readings: Callable[[np.random.Generator, int, int], Real] | None = None
+    #: Whether each device also has the column `data`, with two bits in each row.
+    with_data: bool = False
 
 
 def _means(f: Real, g: Real) -> tuple[Real, Real]:
     return f.mean(axis=0), g.prod(axis=0) ** (1 / len(g))
 
 
+def _majorities(f: Real, g: Real) -> tuple[Real, Real]:
+    return np.sign(np.sign(f).sum(axis=0)), np.sign(np.sign(g).sum(axis=0))
+
+
+def _clear_votes(rng: np.random.Generator, devices: int, rows: int) -> Real:
+    """Return votes in which one device opposes the others in about half of the rows."""
+    opposes = np.arange(devices)[:, None] == rng.integers(2 * devices, size=rows)
+    return np.where(opposes, -1.0, 1.0) * rng.choice([-1, 1], rows)
+
+
+_MAJORITY = Stream("majority", (-1, 1))
 _BASE = Profile(devices=2, f=Stream("mean", (-10, 50)), g=Stream("geometric_mean", (0.5, 2)))
 _SHORT = replace(_BASE, values_per_burst=150)
 _BENCH = Channel(
@@ -67,24 +82,43 @@ RECIPES = {
         250,
         lambda f, g: (f.mean(axis=0), f.var(axis=0)),
     ),
+    "vote": Recipe(
+        Profile(devices=7, f=_MAJORITY, g=_MAJORITY, scheme="vote", values_per_burst=130),
+        replace(_BENCH, antennas=6, snr_db=20, offset_hz=2000),
+        250,
+        _majorities,
+        readings=_clear_votes,
+    ),
+    "icc": Recipe(
+        replace(_SHORT, scheme="icc"), replace(_BENCH, antennas=3), 250, _means, with_data=True
+    ),
 }
 
 
-def _write_pairs(path: Path, f: Real, g: Real) -> None:
-    np.savetxt(path, np.column_stack([f, g]), "%.7g", ",", header="f,g", comments="")
+def _write(path: Path, columns: dict[str, Real]) -> None:
+    table = np.column_stack(list(columns.values()))
+    np.savetxt(path, table, "%.7g", ",", header=",".join(columns), comments="")
 
 
 def make(folder: Path, recipe: Recipe) -> None:
     profile, rng = recipe.profile, np.random.default_rng(0)
+    f: Real
+    g: Real
     f, g = (rng.uniform(*s.range, (profile.devices, recipe.rows)).round(3) for s in profile.streams)
     g = f if profile.rails[1].name == "variance" else g
+    if recipe.readings is not None:
+        f, g = (recipe.readings(rng, profile.devices, recipe.rows) for _ in "fg")
+    inputs = {"data": rng.integers(4, size=f.shape).astype(float)} if recipe.with_data else {}
     folder.mkdir()
     (folder / "profile.toml").write_text(profile_text(profile))
     for k in range(profile.devices):
-        _write_pairs(folder / f"device{k}.csv", f[k], g[k])
-    _write_pairs(folder / "expected.csv", *recipe.exact(f, g))
-    simulate(profile, recipe.channel, f=f, g=g, seed=1, record=folder / "simulated")
-    transmit(profile, 1, f[1], g[1], to=folder / "device1.sigmf-meta")
+        own = {name: x[k] for name, x in {"f": f, "g": g, **inputs}.items()}
+        _write(folder / f"device{k}.csv", own)
+    data = {f"data_{k}": own for k, own in enumerate(inputs.get("data", []))}
+    _write(folder / "expected.csv", dict(zip("fg", recipe.exact(f, g), strict=True)) | data)
+    simulate(profile, recipe.channel, f=f, g=g, inputs=inputs, seed=1, record=folder / "simulated")
+    own = {name: x[1] for name, x in inputs.items()}
+    transmit(profile, 1, f[1], g[1], inputs=own, to=folder / "device1.sigmf-meta")
 
 
 if __name__ == "__main__":

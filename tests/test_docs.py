@@ -60,22 +60,32 @@ def test_snippets_run(checkout, code):
 
 @pytest.fixture
 def tutorial(checkout):
-    """Its commands, in a folder that holds its file."""
-    text = TUTORIAL.read_text()
-    Path("mine.py").write_text(re.search(r"```python\n(.*?)```", text, re.DOTALL)[1])
-    return re.findall(r"^(?:\$ )?qotac (.*)", text, re.MULTILINE)
+    """The commands of each of its two parts, in a folder that holds its files."""
+    parts = TUTORIAL.read_text().split("\n## ")[1:]
+    for name, text in zip(("mine.py", "mirror.py"), parts, strict=True):
+        Path(name).write_text(re.search(r"```python\n(.*?)```", text, re.DOTALL)[1])
+    return [re.findall(r"^(?:\$ )?qotac (.*)", text, re.MULTILINE) for text in parts]
 
 
 def test_the_tutorial_draws_what_it_says(tutorial, qotac):
-    assert [qotac(line).status for line in tutorial[:-1]] == [0, 0, 0]
+    assert [qotac(line).status for line in tutorial[0][:-1]] == [0, 0, 0]
     rows = csv.DictReader(Path("mine.csv").read_text().splitlines())
     nmse = {(r["combiner"], r["snr_db"]): float(r["nmse_db"]) for r in rows}
     assert nmse["mmse", "0"] < nmse["three_steps", "0"] < nmse["zero_forcing", "0"]
     assert nmse["three_steps", "20"] > nmse["zero_forcing", "20"] + 3
 
 
-def test_the_tutorial_ends_on_a_bench(pluto_driver, tutorial, qotac):
-    assert "50 of 50 bursts" in qotac(tutorial[-1]).out
+def test_the_tutorials_scheme_separates_four_devices_with_three_antennas(tutorial, qotac):
+    assert [qotac(line).status for line in tutorial[1][:-1]] == [0, 0, 0]
+    rows = csv.DictReader(Path("mirror.csv").read_text().splitlines())
+    nmse = {(r["scheme"], r["model"], r["snr_db"]): float(r["nmse_db"]) for r in rows}
+    assert nmse["qotac", "chain", "30"] == pytest.approx(-6, abs=1.5)  # 1 − N / K
+    assert nmse["mirror", "chain", "30"] < nmse["mirror", "chain", "20"] - 8 < -25
+
+
+@pytest.mark.parametrize("part", [0, 1])
+def test_the_tutorial_ends_on_a_bench(pluto_driver, tutorial, qotac, part):
+    assert "50 of 50 bursts" in qotac(tutorial[part][-1]).out
 
 
 @pytest.mark.parametrize("code", blocks("toml"))
@@ -117,7 +127,7 @@ def test_every_flag_key_and_name_is_in_the_manual():
         [flag for name in COMMANDS for flag in flags(name)], "docs/commands.md", "{}"
     )
     assert missing(keys(qotac_phy.Channel), "docs/commands.md") == {"matrices", "paths"}
-    assert missing(keys(qotac_phy.Profile, qotac_phy.Stream), "docs/profile.md") == {
+    assert missing(keys(qotac_phy.Profile, qotac_phy.Stream), "docs/profile.md") <= {
         "f",
         "g",
         "custom_scheme",

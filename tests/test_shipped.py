@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import qotac_phy
-from qotac_phy import load_profile, load_readings, replay, transmit
+from qotac_phy import load_profile, replay, transmit
 from tests.support import ROOT, rms
 
 CAPTURES = sorted(path.parent for path in ROOT.glob("captures/*/profile.toml"))
@@ -20,14 +20,20 @@ def test_a_shipped_recording_replays(capture):
     for link in (None, load_profile(capture / "profile.toml")):
         rows = replay(capture / "simulated", link).results
         assert rows.index.tolist() == list(range(len(expected)))
-        assert rms(rows.f - expected["f"]) < 0.15 * expected["f"].std()
-        assert rms(rows.g - expected["g"]) < 0.15 * expected["g"].std()
+        for name in expected.dtype.names:
+            assert rms(rows.columns()[name] - expected[name]) < 0.15 * expected[name].std()
 
 
 @pytest.mark.parametrize("capture", CAPTURES, ids=lambda path: path.name)
 def test_the_transmitter_still_sends_the_same_samples(capture, tmp_path):
     link = load_profile(capture / "profile.toml")
-    transmit(link, 1, *load_readings(capture / "device1.csv", link), to=tmp_path / "now.sigmf-meta")
+    table = np.genfromtxt(capture / "device1.csv", delimiter=",", names=True)
+    transmit(
+        link,
+        1,
+        inputs={name: table[name] for name in table.dtype.names},
+        to=tmp_path / "now.sigmf-meta",
+    )
     now, shipped = (
         np.fromfile(p, np.complex64)
         for p in (tmp_path / "now.sigmf-data", capture / "device1.sigmf-data")
@@ -36,7 +42,7 @@ def test_the_transmitter_still_sends_the_same_samples(capture, tmp_path):
 
 
 def test_the_recordings_are_small():
-    assert len(CAPTURES) >= 5
+    assert len(CAPTURES) >= 7
     assert sum(path.stat().st_size for path in ROOT.glob("captures/*/*")) < 2e6
 
 
