@@ -12,7 +12,8 @@ from ..metrics.synthetic import draw_readings
 from ..profile import Profile
 from ..radio.base import NO_PULSE, RadioSettings, Sink, block_samples
 from ..radio.connect import open_sink
-from ..schemes import layout_of
+from ..schemes import has_combiner, layout_of
+from ..schemes.rows import check_power
 from ..transmitter.device import Transmitter, placed_burst
 from ..transmitter.modulate import Placement
 from .messages import Order, Request, Status
@@ -78,6 +79,9 @@ class Node:
         # Making the first burst fills caches. That is slow enough to cause an underflow later.
         for count in (0, 1):
             make_burst(self._transmitter, readings, 0, Order(number=0, count=count, at=0))
+        if not has_combiner(profile):  # The first strong burst would start this slow check.
+            own = draw_readings(profile, 0, 0, device)[0] if readings is None else readings
+            check_power(layout_of(profile), own, device)
 
     def load(self, readings: Real) -> None:
         """Replace the device's readings."""

@@ -10,12 +10,13 @@ from matplotlib.ticker import MaxNLocator
 
 from ..dsp import Real
 from ..files.text import StrPath
-from ..results import Results
+from ..results import Results, flat_columns, output_of
 from ..runs.simulate import Simulation
 from .figures import colour, label, legend_below, save
 
 # With more rows, thinner lines are used, and are drawn as pixels so that a PDF opens quickly.
 _MANY = 1000
+_OTHER_COLUMNS = 4
 
 
 def _abscissa(axes: Axes, rows: Results) -> tuple[Any, str]:
@@ -60,12 +61,24 @@ def _histogram(axes: Axes, rows: Results, stream: str, truth: Real) -> None:
 def plot_results(
     run: Simulation, functions: list[str], columns: list[str], title: str, path: StrPath
 ) -> None:
-    """Draw one panel for each function. `columns` are the names of the readings, if any."""
+    """Draw one panel for each function. `columns` are the names of the readings, if any.
+
+    If the scheme gives neither f nor g, its first other columns are drawn instead.
+    """
     rows = run.results
-    figure = Figure(figsize=(8, 0.9 + 2.4 * len(functions)), layout="constrained")
+    given = [i for i in range(len(functions)) if "fg"[i] in (output_of(rows) or ())]
+    others = [] if given else list(flat_columns(output_of(rows) or {}).items())[:_OTHER_COLUMNS]
+    count = max(len(given) + len(others), 1)
+    figure = Figure(figsize=(8, 0.9 + 2.4 * count), layout="constrained")
     figure.suptitle(title, fontsize=10)
-    panels = figure.subplots(len(functions), squeeze=False)[:, 0]
-    for i, (axes, stream, function) in enumerate(zip(panels, "fg", functions, strict=False)):
+    panels = figure.subplots(count, squeeze=False)[:, 0]
+    for axes, (name, values) in zip(panels, others, strict=False):
+        (x, x_name), many = _abscissa(axes, rows), len(rows) > _MANY
+        size = 1 if many else 3.5
+        axes.plot(x, values, ".", color=colour(0), ms=size, label="over the air", rasterized=many)
+        label(axes, x_name, name, legend=False)
+    for axes, i in zip(panels, given, strict=False):
+        stream, function = "fg"[i], functions[i]
         truth = getattr(run, f"true_{stream}")[rows.index]
         column = columns[min(i, len(columns) - 1)] if columns else stream
         name = f"{function.replace('_', ' ')} of {column}"

@@ -21,11 +21,11 @@ _BURST_POWER_LIMIT = 1e6
 
 @lru_cache(maxsize=64)
 def _devices_within_power_limit(layout: Layout) -> set[int]:
-    """Return the set in which `_check_power` remembers the devices that have passed."""
+    """Return the set in which `check_power` remembers the devices that have passed."""
     return set()
 
 
-def _check_power(layout: Layout, readings: Real, device: int) -> None:
+def check_power(layout: Layout, readings: Real, device: int) -> None:
     """Refuse a scheme whose mean power is above 1 for readings that follow the prior.
 
     The power of one burst cannot decide this, because unusual readings may make it higher.
@@ -58,7 +58,7 @@ def row_elements(layout: Layout, readings: Real, device: int, seed: tuple[int, .
     with np.errstate(over="ignore"):
         burst_power = power(elements).mean()
     if burst_power > 1 + 1e-6:
-        _check_power(layout, readings, device)
+        check_power(layout, readings, device)
     if burst_power > _BURST_POWER_LIMIT:
         what = f"a burst of device {device} has a mean power of {burst_power:.3g}"
         raise mistake(layout.scheme, "transmit", f"uses too much power: {what}")

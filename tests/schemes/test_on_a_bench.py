@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from qotac_phy import BenchDevice, InputError, Stream, join, replay, run_bench
+from qotac_phy import BenchDevice, InputError, Stream, join, receive, replay, run_bench, transmit
 from qotac_phy.emulation.virtual import READY_PROFILE, VirtualBench
 from tests.schemes.test_own_scheme import Twice, variant
 from tests.support import readings, rms
@@ -73,3 +73,13 @@ def test_a_mistake_in_a_later_burst_ends_the_run(pluto_driver):
         pytest.raises(InputError, match="scheme twice: transmit returned NaN"),
     ):
         run_bench(virtual.bench, f=f, g=f, scheme=variant(transmit=transmit))
+
+
+def test_transmit_and_receive_take_a_scheme(pluto_driver):
+    link = replace(SUMS, devices=1)
+    f, g = readings(link, 9600)
+    with VirtualBench("pluto", profile=link, snr_db=35) as virtual:
+        transmit(link, 0, f[0], g[0], to=virtual.bench.devices[0], scheme=Twice())
+        rows = receive(link, virtual.bench.access_point, bursts=10, scheme=Twice()).results
+    assert len(rows) == 9600
+    assert rms(rows.extra["each"][:, 0] - f[0]) < 0.05
