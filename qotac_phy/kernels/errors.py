@@ -188,15 +188,15 @@ def gather_values(estimates: Real, elements: Integer, scale: Real) -> tuple[Real
 
 
 @kernel
-def count_beyond(estimates: Real, reach: Real, margin: float) -> int:
-    """Count the sums whose size exceeds `reach[stream]` by over `margin` standard errors.
+def count_beyond(estimates: Real, reach: Real) -> int:
+    """Count the sums whose whole interval lies further from 0 than `reach[stream]`.
 
-    `estimates[0]` are the sums `[stream, group, subcarrier]`, and `estimates[1]` their variances.
+    `estimates[0]` are the sums `[stream, group, subcarrier]`, and `estimates[2]` their half widths.
     """
-    count, factor = 0, np.float32(margin * margin)
+    count = 0
     for stream in range(estimates.shape[1]):
         for g in range(estimates.shape[2]):
-            for n in range(estimates.shape[3]):
-                beyond = max(abs(estimates[0, stream, g, n]) - reach[stream], _ZERO)
-                count += beyond * beyond > factor * estimates[1, stream, g, n]
+            sums, half_widths = estimates[0, stream, g], estimates[2, stream, g]
+            for n in range(len(sums)):
+                count += abs(sums[n]) - half_widths[n] > reach[stream]
     return count

@@ -197,5 +197,5 @@ def test_values_are_gathered_and_impossible_sums_counted():
     )
     assert_allclose(variance, estimates[1][:, at].mean(axis=1), rtol=1e-5)
     reach = np.float32([0.1, 0.5])
-    plain = np.count_nonzero(estimates[0] - reach[:, None] > 0.5 * np.sqrt(estimates[1]))
-    assert errors.count_beyond(estimates.reshape(3, 2, 4, 10), reach, 0.5) == plain > 0
+    plain = np.count_nonzero(estimates[0] - reach[:, None] > estimates[2])
+    assert errors.count_beyond(estimates.reshape(3, 2, 4, 10), reach) == plain > 0

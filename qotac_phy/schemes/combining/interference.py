@@ -10,8 +10,6 @@ from .error_budget import COVERAGE
 # The residual is chi-square with two degrees of freedom for each spare antenna. Its root passes
 # the mean by 2.6 / √(spare antennas) with a probability of about 1e-6.
 _RESIDUAL_MARGIN = 2.6
-# A sum that lies this many standard errors beyond what any readings give is impossible.
-_IMPOSSIBLE = 6.0
 
 
 def residual_factor(residual: Real | None, spare_antennas: int) -> Real | None:
@@ -32,14 +30,14 @@ def residual_factor(residual: Real | None, spare_antennas: int) -> Real | None:
 def widen_impossible_sums(layout: Layout, estimates: Real, reach: Real, data: Real) -> bool:
     """Widen the errors around sums that no readings can give, and return True if there are any.
 
-    A narrow pulse can pass between the check values, but drives its own subcarrier beyond
+    A narrow pulse can pass between the check values, but drives its own subcarrier's interval beyond
     `reach[stream]`. Its power leaks to other subcarriers as a sinusoid's does. `estimates` holds
     the sums, variances and half widths, and `data` is 1 in the resource elements with readings.
     """
-    if not count_beyond(estimates, reach, _IMPOSSIBLE):
+    if not count_beyond(estimates, reach):
         return False
     sums, variance, half_width = estimates
-    beyond = np.abs(sums) - reach[:, None, None] > _IMPOSSIBLE * np.sqrt(variance)
+    beyond = np.abs(sums) - half_width > reach[:, None, None]
     impossible = beyond.any(axis=0) & (data.reshape(sums.shape[1:]) > 0)
     # The pulse may have begun, more weakly, one symbol earlier, and ended one symbol later.
     padded = np.pad(np.square(sums).sum(axis=0) * impossible, ((1, 1), (0, 0)))

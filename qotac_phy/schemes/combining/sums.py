@@ -54,7 +54,8 @@ class _PartSums(NamedTuple):
 def estimate_sums(received: ReceivedGrid) -> GridOutput:
     """Compute f and g for every row of a burst that was sent under a linear scheme."""
     layout, header = received.layout, received.header
-    blocks, parts, by_stream, nmse = [], [], [], []
+    blocks, parts, by_stream = [], [], []
+    nmse: list[float] = []
     for part in range(len(layout.scheme.parts)):
         target = _target(layout, part, header.active.tobytes(), header.gains.tobytes())
         blocks.append(data_block(received, part, layout.scheme.codes))
