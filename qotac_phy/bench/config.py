@@ -1,9 +1,11 @@
 """The description of a bench, and the TOML file that holds it."""
 
+import re
 from dataclasses import dataclass, fields, replace
 from pathlib import Path
+from typing import Any
 
-from ..errors import require
+from ..errors import InputError, require
 from ..files.profiles import load_profile
 from ..files.readings.load import Reading
 from ..files.text import StrPath, load_toml, reading
@@ -16,6 +18,7 @@ from .wire import parse_address
 
 REMOTE = "remote"
 MAX_DUTY = 0.9
+_BACKSLASH_ADVICE = "Write a Windows path with / in place of \\, or put it between single quotes"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -134,12 +137,28 @@ def reading_options(bench: Bench) -> Reading:
     return Reading(**{field.name: getattr(bench, field.name) for field in fields(Reading)})
 
 
+def _load_tables(path: StrPath) -> dict[str, Any]:
+    try:
+        return lower_keys(load_toml(path))
+    except InputError as error:
+        if "\\\\" not in str(error):  # the message quotes the line, with each backslash doubled
+            raise
+        raise InputError(f"{error}. {_BACKSLASH_ADVICE}") from None
+
+
+def _beside(bench_path: StrPath, name: str) -> Path:
+    """Return a path from a bench file, which is relative to that file's folder."""
+    # Between double quotes, TOML reads the "\t" of "C:\temp" as a tab.
+    require(not re.search(r"[\x00-\x1f]", name), f"{name!r} is not a path. {_BACKSLASH_ADVICE}")
+    return Path(bench_path).parent / name
+
+
 def profile_path(bench_path: StrPath) -> Path:
     """Return the path of the profile that a bench file names."""
     with reading(bench_path):
-        name = lower_keys(lower_keys(load_toml(bench_path)).get("bench", {})).get("profile")
+        name = lower_keys(_load_tables(bench_path).get("bench", {})).get("profile")
         require(isinstance(name, str), '[bench] needs profile = "FILE.toml"')
-    return Path(bench_path).parent / str(name)
+        return _beside(bench_path, str(name))
 
 
 def load_bench(path: StrPath) -> Bench:
@@ -157,10 +176,10 @@ def load_bench(path: StrPath) -> Bench:
     profile = load_profile(profile_path(path))
 
     def beside(name: str | None) -> str | None:
-        return name and str(Path(path).parent / name)
+        return name and str(_beside(path, name))
 
     with reading(path):
-        tables = lower_keys(load_toml(path))
+        tables = _load_tables(path)
         for name in tables:
             require_known(name, ("bench", "access_point", "device"), "table")
         require(isinstance(tables.get("device"), list), "needs a [[device]] table for each device")

@@ -11,6 +11,7 @@ import sys
 import typer
 
 from ..errors import InputError, RadioError
+from ..runs.interrupt import terminate_as_interrupt
 from . import (
     bench,
     convert,
@@ -78,8 +79,8 @@ def _options(
 def main(arguments: list[str] | None = None) -> None:
     """Run the command, and exit with its status.
 
-    The status is 0 on success, 1 if nothing usable was received or a radio failed, and 2 for bad
-    input.
+    The status is 0 on success, 1 if nothing usable was received or a radio failed, 2 for bad
+    input, and 130 if the command was interrupted.
     """
     # The matrices are small, and BLAS threads would only take cores from the radios.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
@@ -88,7 +89,8 @@ def main(arguments: list[str] | None = None) -> None:
     log.setLevel(logging.INFO)
     log.addHandler(handler)
     try:
-        app(arguments, prog_name="qotac")
+        with terminate_as_interrupt():
+            app(arguments, prog_name="qotac")
     except (InputError, RadioError) as error:
         say(f"error: {error}")
         sys.exit(2 if isinstance(error, InputError) else 1)

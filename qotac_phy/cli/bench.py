@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import Argument, Option
 
 from . import options
-from .code import load_hook, load_scheme
+from .code import code_files, load_hook, load_scheme
 from .console import fail, number, output_scores, print_json, print_table, table
 
 if TYPE_CHECKING:
@@ -95,10 +95,11 @@ def command(
     from ..bench.run import run_bench
     from ..files.output import check_outputs
     from ..files.recordings.recording import recording_paths
+    from ..runs.collect import has_usable_rows
 
     asked = options.reading(locals()).items()
     loaded = replace(load_bench(bench), **{k: x for k, x in asked if x != getattr(Bench, k)})
-    inputs = [bench, profile_path(bench)]
+    inputs = [bench, profile_path(bench), *code_files(scheme, combiner, precoder)]
     check_outputs([out, reports, *recording_paths(record)], inputs)
     # Without a file, the rows would collect in memory, so they go to the null device.
     with _live_display() as update:
@@ -119,7 +120,7 @@ def command(
     elif out != "-":
         print_table(_HEADINGS, _device_rows(summary))
         print(f"\n{_outcome(summary)}")
-    if not (run.reception._usable and run.bursts_whole):
+    if not (has_usable_rows(run.reception) and run.bursts_whole):
         fail("nothing usable arrived: " * bool(run.reception.rows) + run.reception.describe())
     lost = [k for k, d in enumerate(summary["devices"]) if d["locks"] > 1 or d["state"] != "locked"]
     if lost and 2 * run.bursts_whole < run.reception.bursts_received:

@@ -39,6 +39,12 @@ def _names_a_file(name: Any) -> bool:
     return isinstance(name, str) and (":" in name or name.endswith(".py"))
 
 
+def code_files(*names: Any) -> list[Path]:
+    """Return the files in names like `file.py:function`, so that no output may replace them."""
+    files = (name.strip().rpartition(":")[0] for name in names if _names_a_file(name))
+    return [Path(file).expanduser() for file in files if file]
+
+
 def _load(name: str, kind: str, form: str) -> Any:
     """Return the function or the class that `file.py:attribute` names."""
     file, _, attribute = name.strip().rpartition(":")

@@ -6,12 +6,15 @@ import json
 import logging
 import math
 import re
+import shlex
 import sys
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from typing import TYPE_CHECKING, Any, NoReturn
 
 import typer
+
+from ..processes import on_windows
 
 if TYPE_CHECKING:
     from rich.table import Table
@@ -45,9 +48,16 @@ def plain(text: object) -> str:
     return line.encode(encoding, "spell_in_ascii").decode(encoding)
 
 
+def shell_command(words: Iterable[str]) -> str:
+    """Join words into a command for this system's shell. `cmd.exe` knows only double quotes."""
+    if not on_windows():
+        return shlex.join(words)
+    return " ".join(word if re.fullmatch(r"[\w.:/\\-]+", word) else f'"{word}"' for word in words)
+
+
 def say(text: object) -> None:
     """Print a message to stderr."""
-    with suppress(BrokenPipeError):  # A closed pipe on stderr must not end the run.
+    with suppress(OSError):  # a closed pipe or a closed terminal must not end the run
         print(plain(text), file=sys.stderr)
 
 

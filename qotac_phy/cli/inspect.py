@@ -1,6 +1,5 @@
 """The command `qotac inspect`, which shows what a recording holds."""
 
-import shlex
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -8,7 +7,7 @@ from typer import Option
 
 from . import options
 from .code import load_scheme
-from .console import number, plain, print_json, print_table, progress_bar
+from .console import number, plain, print_json, print_table, progress_bar, shell_command
 
 _BURSTS_SHOWN = 10
 
@@ -109,5 +108,5 @@ def command(
         profile_flag = ["--profile", str(profile)] if profile else []
         profile_flag += ["--scheme", scheme] if scheme else []
         files = [f"./{x}" if x.startswith("-") and x != "-" else x for x in map(str, better.paths)]
-        works = shlex.join(["qotac", "replay", *files, *better.flags(), *profile_flag])
+        works = shell_command(["qotac", "replay", *files, *better.flags(), *profile_flag])
     (print_json if as_json else _print)(found.summary() | {"command": works})

@@ -36,7 +36,6 @@ def command(
     from ..files.profiles import load_profile
     from ..files.readings.load import load_readings
     from ..radio.base import RadioSettings
-    from ..runs.interrupt import terminate_as_interrupt
     from ..schemes import inputs_of, with_scheme
 
     link, inputs = with_scheme(load_profile(profile), load_scheme(scheme)), None
@@ -51,5 +50,4 @@ def command(
         time_source=time_source,
         channel=channel,
     )
-    with terminate_as_interrupt():
-        join(bench, link, device, radio, key_file=key_file, inputs=inputs)
+    join(bench, link, device, radio, key_file=key_file, inputs=inputs)

@@ -5,7 +5,7 @@ from typing import Annotated
 from typer import Option
 
 from . import options
-from .code import load_hook, load_scheme
+from .code import code_files, load_hook, load_scheme
 from .console import fail, say
 
 
@@ -43,7 +43,9 @@ def command(
     from ..runs.receive import receive
 
     link = load_profile(profile)
-    check_outputs([out, reports, *recording_paths(record)], [profile])
+    check_outputs(
+        [out, reports, *recording_paths(record)], [profile, *code_files(scheme, combiner)]
+    )
     settings = RadioSettings(
         radio=radio,
         gain_db=gain,

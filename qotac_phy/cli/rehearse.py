@@ -10,7 +10,7 @@ from typer import Argument, Option
 
 from ..errors import require
 from . import options
-from .code import load_hook, load_scheme
+from .code import code_files, load_hook, load_scheme
 from .console import print_json
 from .ready import Ready
 
@@ -71,7 +71,9 @@ def command(
 
     require(module is None or kind == Ready.soapy, "--module goes with soapy")
     require(out != "-", "--out takes a file here")
-    check_outputs([out, *recording_paths(record)], [profile])
+    check_outputs(
+        [out, *recording_paths(record)], [profile, *code_files(scheme, combiner, precoder)]
+    )
     arguments = [f"--bursts={bursts}", *["--json"] * as_json]
     passed = {
         "out": out,

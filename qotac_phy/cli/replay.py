@@ -5,7 +5,7 @@ from typing import Annotated
 from typer import Option
 
 from . import options
-from .code import load_hook, load_scheme
+from .code import code_files, load_hook, load_scheme
 from .console import fail, progress_bar, say
 
 
@@ -38,7 +38,7 @@ def command(
     from ..runs.collect import mostly_bad
     from ..runs.replay import replay
 
-    check_outputs([out, reports], [profile])
+    check_outputs([out, reports], [profile, *code_files(scheme, combiner)])
     capture, link = options.capture_and_profile(locals())
     with progress_bar("replaying") as progress:
         reception = replay(

@@ -8,7 +8,7 @@ from typer import Option
 
 from ..errors import require
 from . import options
-from .code import load_hook
+from .code import code_files, load_hook
 from .console import fail, output_scores, print_json, print_table, progress_bar
 
 if TYPE_CHECKING:
@@ -126,6 +126,7 @@ def command(
     from ..files.readings.load import line_up
     from ..files.recordings.recording import recording_paths
     from ..runs.collect import collecting
+    from ..runs.interrupt import StopEarlyError, deferred_interrupt
     from ..runs.simulate import simulate
 
     link, channel = options.simulated_link(
@@ -138,7 +139,8 @@ def command(
         snr_db=snr,
         scheme=scheme,
     )
-    check_outputs([out, plot, *recording_paths(record)], [profile, matrices, *(values or [])])
+    inputs = [profile, matrices, *(values or []), *code_files(scheme, combiner, precoder)]
+    check_outputs([out, plot, *recording_paths(record)], inputs)
     require(profile or not values, "--values needs a profile; qotac init writes one")
     if plot is not None:
         from ..plots.figures import plot_format
@@ -149,7 +151,18 @@ def command(
     given: dict[str, Any] = {}
     if own:
         given = {"f": own.f, "g": own.g, "time": own.time}
-    with collecting(out, None) as collector, progress_bar("simulating") as progress:
+    with (
+        collecting(out, None) as collector,
+        deferred_interrupt() as stop,
+        progress_bar("simulating") as draw,
+    ):
+
+        def progress(done: int, total: int) -> None:
+            if stop.is_set():
+                raise StopEarlyError
+            if draw:
+                draw(done, total)
+
         run = simulate(
             link,
             channel,
@@ -167,9 +180,12 @@ def command(
             f"Simulated: {link.devices} devices send at once "
             f"to {channel.antennas} antennas, at {channel.snr_db:g} dB"
         )
-        if plot is not None and len(run.results):
-            plot_results(run, names, own.titles if own else [], setting, plot)
         collector.add(run.bursts)
+        if stop.is_set() and out is None and len(run.results) and not as_json:
+            print(f"Interrupted. {setting}.\n")
+            _print(run, link)
+        if plot is not None and len(run.results) and not stop.is_set():
+            plot_results(run, names, own.titles if own else [], setting, plot)
     if as_json:
         print_json(run.summary())
     elif len(run.results) and out != "-":

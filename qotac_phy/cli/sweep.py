@@ -9,7 +9,7 @@ from typer import Option
 
 from ..errors import require
 from . import options
-from .code import load_hook, load_scheme
+from .code import code_files, load_hook, load_scheme
 from .console import progress_bar, say
 
 _NUMBER = r"([+-]?\d*\.?\d+(?:e[+-]?\d{1,2})?)"
@@ -77,7 +77,7 @@ def command(
     if "scheme" in grid:
         grid["scheme"] = list(map(load_scheme, grid["scheme"]))
     plot = plot or out.with_suffix(".png")
-    check_outputs([out, plot], [profile, matrices])
+    check_outputs([out, plot], [profile, matrices, *code_files(scheme, combiner, precoder)])
     plot_format(plot)
     with progress_bar("sweeping") as progress:
         rows = sweep(

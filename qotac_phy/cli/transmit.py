@@ -41,7 +41,6 @@ def command(
     from ..files.recordings.recording import recording_paths
     from ..radio.base import RadioSettings
     from ..radio.connect import is_radio
-    from ..runs.interrupt import terminate_as_interrupt
     from ..runs.transmit import transmit_batches
     from ..settings import located
     from ..transmitter.device import Transmitter
@@ -63,6 +62,5 @@ def command(
         check_outputs(recording_paths(to), [profile, values])
     batches = stream_readings(values, transmitter.profile, Reading(**options.reading(locals())))
     first = next(batches)  # Refuse a bad file before the radio is opened.
-    with terminate_as_interrupt():
-        count = transmit_batches(transmitter, itertools.chain([first], batches), target, at)
+    count = transmit_batches(transmitter, itertools.chain([first], batches), target, at)
     say(f"device {device}: {count} burst(s) sent to {to}")

@@ -28,6 +28,7 @@ from ..metrics.ideal import active_devices, ideal_linear_output, ideal_output
 from ..metrics.outputs import OutputScore, decision_streams, expected_output
 from ..metrics.synthetic import draw_readings
 from ..plugins import Choice, combiner_of
+from ..processes import STOP_SIGNALS, on_windows
 from ..profile import Profile
 from ..results import flat_columns
 from ..runs.simulate import coherence_bursts, simulate, warm_up
@@ -41,6 +42,8 @@ MODELS = ("ideal", "true_channel", "chain")
 # Trials that share a seed. A job of the chain is one such block.
 _BLOCK, _IDEAL_JOB = 10, 250
 # The number of bootstrap samples for a confidence interval.
+# Python refuses a larger process pool there.
+_MOST_WORKERS_ON_WINDOWS = 61
 _RESAMPLES = 400
 
 
@@ -167,6 +170,9 @@ def _run_packed(job: bytes) -> Real:
 
 def _become_worker() -> None:
     """Set up a worker process: ignore Ctrl-C, log no warnings, and exit when the parent ends."""
+    for number in STOP_SIGNALS:  # a forked worker has inherited its parent's handlers
+        if callable(signal.getsignal(number)):
+            signal.signal(number, signal.SIG_DFL)
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     logging.getLogger("qotac_phy").setLevel(logging.ERROR)
     parent = multiprocessing.parent_process()
@@ -184,7 +190,10 @@ def _executor(workers: int | None, dask: str | None) -> Iterator[Executor]:
     if dask is None:
         if workers is not None:
             require_within("workers", workers, 1, 1024)
-        with ProcessPoolExecutor(workers or cores(), initializer=_become_worker) as pool:
+        count = workers or cores()
+        if on_windows():
+            count = min(count, _MOST_WORKERS_ON_WINDOWS)
+        with ProcessPoolExecutor(count, initializer=_become_worker) as pool:
             yield pool
         return
     try:

@@ -1,6 +1,8 @@
 """Write files safely: never replace an input, and keep an earlier result if a run fails."""
 
+import errno
 import itertools
+import logging
 import os
 import secrets
 import shutil
@@ -13,6 +15,12 @@ from typing import IO
 
 from ..errors import require
 from .text import StrPath
+
+log = logging.getLogger(__name__)
+
+
+class NotReplacedError(PermissionError):
+    """An older file could not be replaced, so the new one was saved under another name."""
 
 
 def _same(a: Path, b: Path) -> bool:
@@ -27,6 +35,9 @@ def check_outputs(outputs: Iterable[StrPath | None], inputs: Iterable[StrPath | 
         require(path.parent.is_dir(), f"{path}: its folder does not exist")
         for other, role in taken:
             require(not _same(path, other), f"{path}: is also {role}; choose another name")
+        # A user's combiner or scheme may import any Python file, so all of them are protected.
+        is_code = path.resolve().suffix.lower() == ".py" and path.exists()
+        require(not is_code, f"{path}: is a Python file; choose another name")
         taken.append((path, "another output"))
 
 
@@ -57,11 +68,45 @@ def writing(path: StrPath) -> Iterator[None]:
         raise
 
 
+def append_whole(stream: IO[bytes], data: bytes | memoryview) -> None:
+    """Append to an unbuffered file. If that fails, as on a full disk, none of the data remain."""
+    start, rest = stream.tell() if stream.seekable() else None, memoryview(data)
+    try:
+        while rest.nbytes:
+            rest = rest.cast("B")
+            rest = rest[stream.write(rest) :]
+    except BaseException:
+        if start is not None:
+            with suppress(OSError):
+                stream.truncate(start)
+                stream.seek(start)
+        raise
+
+
+def _keep(scratch: Path, target: Path, tag: str) -> Path:
+    """Rename a file to an unused name beside the target, and return that name."""
+    return scratch.rename(unused_name(target, tag))
+
+
+def move_into_place(new: Path, target: Path) -> None:
+    """Replace `target` by `new`. Windows refuses this while a program has `target` open."""
+    try:
+        os.replace(new, target)
+    except PermissionError:
+        raise NotReplacedError(
+            errno.EACCES,
+            "cannot be replaced, perhaps because another program has it open. "
+            f"The new file is {_keep(new, target, 'new')}",
+            str(target),
+        ) from None
+
+
 @contextmanager
-def replacing(path: StrPath) -> Iterator[Path]:
+def replacing(path: StrPath, keep_interrupted: bool = False) -> Iterator[Path]:
     """Give a temporary path to write to, and rename it to `path` if the `with` block succeeds.
 
-    If the block fails or writes nothing, `path` stays as it was.
+    If the block fails or writes nothing, `path` stays as it was. With `keep_interrupted`, what was
+    written before a `KeyboardInterrupt` is kept as `NAME.partial.SUFFIX`.
     """
     if Path(path).exists() and not Path(path).is_file():  # a pipe or a device
         with writing(path):
@@ -72,7 +117,17 @@ def replacing(path: StrPath) -> Iterator[Path]:
     try:
         yield scratch
         if scratch.exists():
-            os.replace(scratch, target)
+            move_into_place(scratch, target)
+    except KeyboardInterrupt:
+        if keep_interrupted and scratch.exists():
+            log.warning(
+                "interrupted. The output so far is in %s", _keep(scratch, target, "partial")
+            )
+        raise
+    except NotReplacedError:
+        if scratch.exists():  # the error is about another output of the same run
+            log.warning("%s is unchanged. The new file is %s", path, _keep(scratch, target, "new"))
+        raise
     except OSError as error:
         if str(error.filename or scratch) == str(scratch):
             error.filename = str(path)

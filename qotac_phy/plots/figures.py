@@ -1,11 +1,13 @@
 """Colours, labels and saving for all plots. Matplotlib's global settings are never changed."""
 
+import re
 from pathlib import Path
 from typing import Any
 
 from matplotlib.axes import Axes
 from matplotlib.backend_bases import FigureCanvasBase
 from matplotlib.figure import Figure
+from matplotlib.text import Text
 
 from ..errors import require
 from ..files.output import replacing
@@ -13,6 +15,7 @@ from ..files.text import StrPath
 
 # Okabe and Ito's colours, which stay apart for colour-blind readers.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
+_CONTROL = re.compile(r"[\x00-\x09\x0b-\x1f\x7f-\x9f\ud800-\udfff\ufffe\uffff]")
 _UNNAMED = ("_child", "_nolegend_")
 MARKERS = "os^DvP<X>*h"
 #: Each model's line, and how its markers are filled.
@@ -84,6 +87,9 @@ def legend_below(figure: Figure, axes: Axes, columns: int) -> None:
 def save(figure: Figure, path: StrPath) -> None:
     import matplotlib
 
+    # A user's text may hold control characters, which XML and therefore SVG cannot.
+    for text in figure.findobj(Text):
+        text.set_text(_CONTROL.sub(lambda found: ascii(found[0])[1:-1], text.get_text()))
     # Journals refuse the Type 3 fonts that Matplotlib embeds by default.
     with replacing(path) as scratch, matplotlib.rc_context({"pdf.fonttype": 42}):
         figure.savefig(scratch, format=plot_format(path), dpi=200)

@@ -8,8 +8,7 @@ from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from ..errors import RadioError
-from ..files.output import replacing, unused_name, writing
+from ..files.output import move_into_place, replacing, unused_name, writing
 from ..files.result_files import STDOUT, ResultsWriter, results_format
 from ..files.text import StrPath
 from ..flags import DUPLICATE, WEAK, Severity, severity_of
@@ -130,7 +129,7 @@ class Collector:
                     self._writer.write(burst.results)
         if self._reports is not None and bursts:
             with writing(self._reports), self._reports.open("a", encoding="utf-8") as stream:
-                stream.writelines(json.dumps(burst.summary()) + "\n" for burst in bursts)
+                stream.write("".join(json.dumps(burst.summary()) + "\n" for burst in bursts))
 
     def _warn(self, burst: Burst) -> None:
         """Log each kind of flag when it first appears, and a few more times if its text differs."""
@@ -156,12 +155,12 @@ def _live_name(out: Path) -> Iterator[Path]:
     partial = unused_name(out, "partial")
     try:
         yield partial
-    except (RadioError, OSError):
+    except BaseException:
         if partial.exists():
             log.warning("%s is unchanged; this run's rows so far are in %s", out, partial)
         raise
     if partial.exists():
-        partial.replace(out)
+        move_into_place(partial, out)
 
 
 @contextmanager
@@ -172,10 +171,13 @@ def collecting(
     with ExitStack() as stack:
 
         def name(path: StrPath) -> Path:
-            return stack.enter_context(_live_name(Path(path)) if live else replacing(path))
+            file = _live_name(Path(path)) if live else replacing(path, keep_interrupted=True)
+            return stack.enter_context(file)
 
         writer = None
         if out is not None:
             kind = results_format(out)
             writer = stack.enter_context(ResultsWriter(out if out == STDOUT else name(out), kind))
+            if live:
+                writer.warm_up()
         yield Collector(writer, None if reports is None else name(reports))

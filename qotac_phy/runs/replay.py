@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Sequence
-from contextlib import nullcontext, suppress
+from contextlib import suppress
 
 from ..errors import InputError, require
 from ..files.output import check_outputs
@@ -16,7 +16,7 @@ from ..profile import Profile
 from ..schemes import SchemeChoice, is_built_in, missing_scheme, scheme_name, with_scheme
 from .collect import Reception, collecting
 from .format_detection import align_antennas
-from .interrupt import stop_requests
+from .interrupt import deferred_interrupt, stop_requests
 from .playback import Playback, Progress
 
 log = logging.getLogger(__name__)
@@ -94,11 +94,10 @@ def replay(
     if profile is None:
         raise InputError(f"{capture.name}: carries no profile; give one with --profile")
     check_outputs([out, reports], capture.paths)
-    # If the samples come through a pipe, Ctrl-C ends the input, and the rows so far are kept.
-    with (
-        collecting(out, reports) as collector,
-        stop_requests() if isinstance(capture, Pipe) else nullcontext() as stop,
-    ):
+    # For a pipe, Ctrl-C is the normal end of the input. For a file, it interrupts the run, and the
+    # rows so far are kept in a file of their own.
+    interruption = stop_requests if isinstance(capture, Pipe) else deferred_interrupt
+    with collecting(out, reports) as collector, interruption() as stop:
         warn_of_no_channel(capture)
         playback = Playback(align_antennas(capture, profile), profile, stop=stop)
         warn_of_shortage(profile, capture.antennas)

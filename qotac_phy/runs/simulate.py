@@ -2,7 +2,7 @@
 
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -32,6 +32,7 @@ from ..settings import require_within
 from ..transmitter.device import Transmitter, placed_burst
 from .deduplication import Ledger
 from .feedback import Feedback, Precoding
+from .interrupt import StopEarlyError
 from .truth import TrueChannel
 
 MAX_PAIRS = 20_000_000
@@ -298,16 +299,22 @@ def simulate(
     warn_of_shortage(profile, channel.antennas)
     truth = RunScore(profile, active)
 
+    stopped: list[StopEarlyError] = []
+
     def readings_of_each_burst() -> Iterator[Real]:
         for number in range(count):
             rows = slice(number * step, (number + 1) * step)
             readings = draw_readings(profile, seed, number) if given is None else given[..., rows]
             truth.add(readings)
             yield readings
-            if progress:
-                progress(number + 1, count)
+            try:
+                if progress:
+                    progress(number + 1, count)
+            except StopEarlyError as error:
+                stopped.append(error)
+                return
 
-    with ExitStack() as stack:
+    with suppress(StopEarlyError), ExitStack() as stack:
         if record is not None:
             check_outputs(recording_paths(record))
             description = (
@@ -316,6 +323,8 @@ def simulate(
             recording = new_recording(record, profile.sample_rate, profile, description)
             run.recording = stack.enter_context(recording)
         run.send_all(readings_of_each_burst())
+        if stopped:  # an incomplete recording must not replace an older one
+            raise stopped[0]
     if channel.paths is not None or channel.matrices is not None:
         warn_of_path_loss(float(np.mean(run.gains)), channel.snr_db)
     run.reports = _without_duplicates(profile, run.reports)

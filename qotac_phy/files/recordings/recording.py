@@ -15,7 +15,7 @@ import numpy as np
 from ...dsp import Block
 from ...errors import require
 from ...profile import Profile, profile_to_tables
-from ..output import replacing, writing
+from ..output import append_whole, replacing, writing
 from ..text import StrPath
 from .capture import PROFILE_KEY
 from .sigmf_tracks import DATA, MAX_METADATA_BYTES, META
@@ -38,7 +38,10 @@ def recording_paths(path: StrPath | None) -> tuple[Path, ...]:
 
 
 class Recording:
-    """A SigMF recording that is being written. Its samples go to disk as they arrive."""
+    """A SigMF recording that is being written to an unbuffered file.
+
+    If a write fails, the file keeps exactly the earlier blocks, so that its hash still matches.
+    """
 
     def __init__(
         self, data: IO[bytes], sample_rate: float, profile: Profile | None, description: str | None
@@ -64,15 +67,15 @@ class Recording:
 
     def write(self, block: Block, frequency: float | None) -> None:
         """Append a block. A jump in position or frequency starts a new SigMF capture segment."""
+        data = np.ascontiguousarray(block.samples.T, "<c8").data
+        with writing(self._data.name):
+            append_whole(self._data, data)
+        self._hash.update(data)
         if (block.position, frequency) != self._expected:
             capture = {"core:sample_start": self.length, "core:global_index": block.position}
             tuning = {} if frequency is None else {"core:frequency": frequency}
             self._captures.append(capture | tuning)
             self._global["core:num_channels"] = len(block.samples)
-        data = np.ascontiguousarray(block.samples.T, "<c8").data
-        with writing(self._data.name):
-            self._data.write(data)
-        self._hash.update(data)
         self.length += block.samples.shape[1]
         self._expected = block.end, frequency
 
@@ -92,7 +95,6 @@ class Recording:
         """Write the metadata file. `whole` adds the hash, and means that no more samples follow."""
         import sigmf  # slow to import
 
-        self._data.flush()
         digest = {"core:sha512": self._hash.hexdigest()} if whole else {}
         document = {
             "global": self._global | digest | {"core:version": sigmf.__specification__},
@@ -113,7 +115,11 @@ def new_recording(
 ) -> Iterator[Recording]:
     """Write a recording. It replaces any older one only if the `with` block succeeds."""
     meta, data = recording_paths(path)
-    with replacing(meta) as new_meta, replacing(data) as new_data, new_data.open("wb") as stream:
+    with (
+        replacing(meta) as new_meta,
+        replacing(data) as new_data,
+        new_data.open("wb", buffering=0) as stream,
+    ):
         recording = Recording(stream, sample_rate, profile, description)
         yield recording
         recording.write_metadata(new_meta, whole=True)
@@ -123,10 +129,11 @@ def new_recording(
 def live_recording(path: StrPath, profile: Profile, antennas: int) -> Iterator[Recording]:
     """Write a recording of a live run, which stays valid even if the run fails.
 
-    The files are removed if no sample was written.
+    The metadata are written at the start without a hash, and again at the end. If the disk is too
+    full for that, the first version remains. The files are removed if no sample was written.
     """
     meta, data = recording_paths(path)
-    with data.open("xb") as stream:
+    with data.open("xb", buffering=0) as stream:
         recording = Recording(stream, profile.sample_rate, profile, None)
         try:
             recording.write(
@@ -138,5 +145,6 @@ def live_recording(path: StrPath, profile: Profile, antennas: int) -> Iterator[R
             if recording.length:
                 recording.write_metadata(meta, whole=True)
             else:
+                stream.close()  # Windows cannot delete an open file
                 meta.unlink(missing_ok=True)
                 data.unlink()
