@@ -15,7 +15,7 @@ from ..metrics.outputs import OutputScore
 from ..plugins import Choice, combiner_of, with_precoder
 from ..results import Burst, with_columns
 from ..runs.collect import Reception, collecting
-from ..runs.deduplication import Ledger, is_whole
+from ..runs.deduplication import Deduplicator, is_whole
 from ..runs.interrupt import stop_requests
 from ..runs.receive import check_live_outputs
 from ..runs.simulate import warm_up
@@ -137,7 +137,10 @@ def run_bench(
     if combiner_of(combiner) is not None:
         require_combiner(profile, "a combiner")
     warm_up(profile)
-    ledger, burst_queue = Ledger(profile, one_run=True), RetransmissionQueue(profile, bench.resend)
+    deduplicator, burst_queue = (
+        Deduplicator(profile, one_run=True),
+        RetransmissionQueue(profile, bench.resend),
+    )
     with ExitStack() as stack:
         pool = stack.enter_context(closing(DevicePool(bench, readings)))
         collector = stack.enter_context(collecting(out, reports, live=True))
@@ -154,7 +157,7 @@ def run_bench(
                     totals.add(burst, pool.known_readings(burst))
             collector.add([with_columns(burst, time=times) for burst in settled])
 
-        stack.callback(lambda: deliver(ledger.finish()))
+        stack.callback(lambda: deliver(deduplicator.finish()))
         sending_at = 0, time.monotonic()
         while not stop.is_set() and not totals.finished:
             burst_queue.rows = pool.rows(bursts)
@@ -163,12 +166,12 @@ def run_bench(
                 for burst in found:
                     _count_devices(run, burst)
             # Leave out sounding bursts, and bursts that this bench did not order.
-            ledger.add(
+            deduplicator.add(
                 burst
                 for burst in found
                 if burst.withheld or (len(burst.results) and (burst.number or 0) < burst_queue.sent)
             )
-            deliver(ledger.release_live(session.position, before=burst_queue.first_open))
+            deliver(deduplicator.release_live(session.position, before=burst_queue.first_open))
             run.bursts_sent, run.bursts_resent = burst_queue.sent, burst_queue.resent
             run.reception.lost_samples = session.source.lost_samples
             if on_update:

@@ -85,7 +85,7 @@ def _size(burst: Burst) -> int:
     return 4096 + channel + 12 * burst.results.f.nbytes + extra
 
 
-class Ledger:
+class Deduplicator:
     """Holds bursts back until it is clear which copy of each number to deliver.
 
     Call `add` with the bursts as they are decoded, and take them out with `release`, `release_live`
@@ -224,8 +224,8 @@ class Ledger:
 
 def once_each(profile: Profile, batches: Iterable[list[Burst]]) -> Iterator[list[Burst]]:
     """Yield the bursts of a recording, with each number only once in each run."""
-    ledger = Ledger(profile)
+    deduplicator = Deduplicator(profile)
     for bursts in batches:
-        ledger.add(bursts)
-        yield ledger.release()
-    yield ledger.finish()
+        deduplicator.add(bursts)
+        yield deduplicator.release()
+    yield deduplicator.finish()

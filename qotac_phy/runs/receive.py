@@ -20,7 +20,7 @@ from ..receiver.stream import Receiver
 from ..results import Burst
 from ..schemes import SchemeChoice, with_scheme
 from .collect import Reception, collecting
-from .deduplication import Ledger
+from .deduplication import Deduplicator
 from .interrupt import stop_requests
 from .simulate import warm_up
 
@@ -103,7 +103,7 @@ def receive(
     require(seconds is None or seconds > 0, "seconds must be above 0")
     check_live_outputs(out, reports, record)
     profile = with_scheme(profile, scheme)
-    receiver, ledger = Receiver(profile, combiner=combiner), Ledger(profile)
+    receiver, deduplicator = Receiver(profile, combiner=combiner), Deduplicator(profile)
     warm_up(profile)
     with ExitStack() as stack:
         collector = stack.enter_context(collecting(out, reports, live=True))
@@ -125,16 +125,16 @@ def receive(
         source = stack.enter_context(ReadAhead(opened))
         stack.callback(report_losses, radio.radio, source)
         try:
-            while not stop.is_set() and ledger.count < (bursts or math.inf):
+            while not stop.is_set() and deduplicator.count < (bursts or math.inf):
                 block = source.read()
                 keep(block)
-                ledger.add(receiver.feed(block.samples, block.position))
-                deliver(ledger.release_live(block.end))
+                deduplicator.add(receiver.feed(block.samples, block.position))
+                deliver(deduplicator.release_live(block.end))
                 if seconds is not None and block.end >= seconds * profile.sample_rate:
                     break
         finally:
             # Stopping may have cut the last burst short. Do not report that as a fault.
-            ledger.add(burst for burst in receiver.finish() if not burst.withheld)
-            deliver(ledger.finish())
+            deduplicator.add(burst for burst in receiver.finish() if not burst.withheld)
+            deliver(deduplicator.finish())
         tally.lost_samples = source.lost_samples
     return tally

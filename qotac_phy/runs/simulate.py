@@ -30,7 +30,7 @@ from ..schemes import SchemeChoice, has_combiner, inputs_of, layout_of, with_sch
 from ..schemes.inputs import OtherInputs
 from ..settings import require_within
 from ..transmitter.device import Transmitter, placed_burst
-from .deduplication import Ledger
+from .deduplication import Deduplicator
 from .feedback import Feedback, Precoding
 from .interrupt import StopEarlyError
 from .truth import TrueChannel
@@ -231,9 +231,9 @@ def _without_duplicates(profile: Profile, reports: list[Burst]) -> list[Burst]:
     numbers = [burst.number for burst in reports if len(burst.results)]
     if len(set(numbers)) == len(numbers):
         return reports
-    ledger = Ledger(profile, one_run=True)
-    ledger.add(reports)
-    return ledger.finish()
+    deduplicator = Deduplicator(profile, one_run=True)
+    deduplicator.add(reports)
+    return deduplicator.finish()
 
 
 def simulate(
