@@ -7,7 +7,7 @@ from typing import Any
 
 from ..errors import InputError, require
 from ..files.profiles import load_profile
-from ..files.readings.load import Reading
+from ..files.readings.reading_options import ReadingOptions, split_names
 from ..files.text import StrPath, load_toml, reading
 from ..profile import Profile
 from ..radio.base import UNTIMED, RadioSettings
@@ -25,12 +25,14 @@ _BACKSLASH_ADVICE = "Write a Windows path with / in place of \\, or put it betwe
 class BenchDevice(RadioSettings):
     """The settings of one transmitting radio on a bench.
 
-    It has all fields of `RadioSettings`, and the two below. With `radio = "remote"`, the radio is
+    It has all fields of `RadioSettings`, and those below. With `radio = "remote"`, the radio is
     on another host, which connects to the bench with `qotac join`.
     """
 
     #: The device's file of readings. Without one, the device sends random readings.
     values: str | None = None
+    #: The device's own columns in that file, in place of the bench's `columns`.
+    columns: str | int | tuple[str | int, ...] | None = None
     #: With timed bursts: how much longer this radio's transmit path takes than the others'.
     latency_us: float = 0.0
 
@@ -71,15 +73,23 @@ class Bench:
     #: Retransmit a burst if it was lost or damaged, or if a device was missing from it.
     resend: bool = False
     #: How the devices' files are read. These match the command-line flags of the same names.
-    columns: str = "f,g"
+    columns: str | int | tuple[str | int | tuple[str | int, ...], ...] = "f,g"
     decimal: str | None = None
-    time: str | None = None
+    time: str | int | tuple[str | int, ...] | None = None
     date_order: str | None = None
     missing: str = "refuse"
     outside: str = "refuse"
+    device_column: str | int | None = None
+    device_names: str | tuple[str | int, ...] | None = None
+    missing_values: str | float | tuple[str | float, ...] | None = None
+    max_hold: float | None = None
+    timezone: str | None = None
+    order: str | None = None
+    sheet: str | None = None
 
     def __post_init__(self) -> None:
         check_types(self, skip={"profile", "access_point", "devices"})
+        object.__setattr__(self, "timing", self.timing.strip().lower())
         require_known(self.timing, ("free", "timed"), "timing")
         require_within("duty", self.duty, 0.001, MAX_DUTY)
         require_within("lead_buffers", self.lead_buffers, 8, 200)
@@ -132,9 +142,15 @@ def all_devices_local(bench: Bench) -> bool:
     return all(device.radio != REMOTE for device in bench.devices)
 
 
-def reading_options(bench: Bench) -> Reading:
+def reading_options(bench: Bench) -> ReadingOptions:
     """Return the bench's settings that say how the devices' files are read."""
-    return Reading(**{field.name: getattr(bench, field.name) for field in fields(Reading)})
+    options = ReadingOptions(**{x.name: getattr(bench, x.name) for x in fields(ReadingOptions)})
+    shared = options.columns_by_device(bench.profile, one_source=True)
+    if shared is None and all(device.columns is None for device in bench.devices):
+        return options
+    defaults = shared or [bench.columns] * len(bench.devices)
+    own = (d.columns or default for d, default in zip(bench.devices, defaults, strict=True))
+    return replace(options, columns=[split_names(columns) for columns in own])
 
 
 def _load_tables(path: StrPath) -> dict[str, Any]:

@@ -58,7 +58,7 @@ def local_readings(
     given = f is not None or g is not None or bool(inputs)
     if not given and len(paths) == profile.devices:
         together = read_together(paths, profile, options)
-        f, g, time, given = together.f, together.g, together.time, True
+        f, g, inputs, time, given = together.f, together.g, together.inputs, together.time, True
     if given:
         require(
             all_devices_local(bench),
@@ -66,8 +66,8 @@ def local_readings(
         )
         return list(inputs_of(profile).check_all(f, g, inputs)), time
     loaded = [
-        load_readings(d.values, profile, **vars(options)) if d.values else None
-        for d in bench.devices
+        load_readings(d.values, profile, device=k, **vars(options)) if d.values else None
+        for k, d in enumerate(bench.devices)
     ]
     counts = {readings.shape[1] for readings in loaded if readings is not None}
     require(len(counts) < 2, f"the devices have different numbers of rows: {sorted(counts)}")

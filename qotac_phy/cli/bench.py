@@ -14,6 +14,7 @@ from typer import Argument, Option
 from . import options
 from .code import code_files, load_hook, load_scheme
 from .console import fail, number, output_scores, print_json, print_table, table
+from .reading_flags import NO_FLAGS, ReadingFlags, with_reading_flags
 
 if TYPE_CHECKING:
     from ..bench.run import BenchRun
@@ -71,17 +72,13 @@ def _live_display() -> "Iterator[Callable[[BenchRun], None] | None]":
         yield update
 
 
+@with_reading_flags
 def command(
     bench: Annotated[Path, Argument(metavar="BENCH.toml", help="The file that lists the radios.")],
     bursts: Annotated[
         int | None, Option(help="Send at most this many; with random readings, 200.")
     ] = None,
-    columns: options.Columns = "f,g",
-    decimal: options.Decimal = None,
-    time: options.Time = None,
-    date_order: options.DateOrder = None,
-    missing: options.Missing = "refuse",
-    outside: options.Outside = "refuse",
+    reading: ReadingFlags = NO_FLAGS,
     scheme: options.Scheme = None,
     combiner: options.Combiner = None,
     precoder: options.Precoder = None,
@@ -91,14 +88,15 @@ def command(
     as_json: options.Json = False,
 ) -> None:
     """Synchronise a bench of radios, and compute the functions over the air."""
-    from ..bench.config import Bench, load_bench, profile_path
+    from ..bench.config import load_bench, profile_path
     from ..bench.run import run_bench
     from ..files.output import check_outputs
     from ..files.recordings.recording import recording_paths
     from ..runs.collect import has_usable_rows
 
-    asked = options.reading(locals()).items()
-    loaded = replace(load_bench(bench), **{k: x for k, x in asked if x != getattr(Bench, k)})
+    loaded = replace(load_bench(bench), **reading)
+    if "columns" in reading:  # The flag also overrides each device's own key.
+        loaded = replace(loaded, devices=tuple(replace(d, columns=None) for d in loaded.devices))
     inputs = [bench, profile_path(bench), *code_files(scheme, combiner, precoder)]
     check_outputs([out, reports, *recording_paths(record)], inputs)
     # Without a file, the rows would collect in memory, so they go to the null device.

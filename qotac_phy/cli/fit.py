@@ -6,23 +6,22 @@ from typing import Annotated
 from typer import Argument, Option
 
 from . import options
+from .reading_flags import NO_FLAGS, ReadingFlags, with_reading_flags
 
 
+@with_reading_flags
 def command(
     profile: options.ProfileArgument,
     values: Annotated[
         list[Path],
-        Argument(metavar="VALUES...", help="Sample readings: one file per device, in order."),
+        Argument(
+            metavar="VALUES...", help="Sample readings: one file for each device, or one for all."
+        ),
     ],
     out: Annotated[
         Path | None, Option(help="Write the new profile here, and do not print it.")
     ] = None,
-    columns: options.Columns = "f,g",
-    decimal: options.Decimal = None,
-    time: options.Time = None,
-    date_order: options.DateOrder = None,
-    missing: options.Missing = "refuse",
-    outside: options.Outside = "refuse",
+    reading: ReadingFlags = NO_FLAGS,
 ) -> None:
     """Learn the mean, spread and correlation of readings, and add them to a profile."""
     from ..experiments.fit import fit
@@ -32,7 +31,7 @@ def command(
 
     link = load_profile(profile)
     check_outputs([out], [profile, *values])
-    readings = line_up(values, link, **options.reading(locals()))
+    readings = line_up(values, link, **reading)
     text = profile_text(fit(link, readings.f, readings.g))
     if out is None:
         print(text, end="")

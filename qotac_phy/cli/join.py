@@ -7,24 +7,22 @@ from typer import Option
 
 from . import options
 from .code import load_scheme
+from .reading_flags import NO_FLAGS, ReadingFlags, only_value, refuse_unused, with_reading_flags
 
 
+@with_reading_flags
 def command(
     profile: options.ProfileArgument,
     bench: Annotated[str, Option(metavar="HOST:PORT", help="Where the bench listens.")],
     device: options.Device,
     to: Annotated[str, Option(metavar="RADIO", help="pluto:URI or soapy:ARGS.")],
     values: Annotated[
-        Path | None, Option(help="Readings as CSV, .xlsx or .npy; made-up ones if not given.")
+        list[Path] | None,
+        Option(metavar="FILE", help="Readings as CSV, .xlsx or .npy; made-up ones if not given."),
     ] = None,
     key_file: Annotated[Path | None, Option(help="The shared key; needed off loopback.")] = None,
     scheme: options.Scheme = None,
-    columns: options.Columns = "f,g",
-    decimal: options.Decimal = None,
-    time: options.Time = None,
-    date_order: options.DateOrder = None,
-    missing: options.Missing = "refuse",
-    outside: options.Outside = "refuse",
+    reading: ReadingFlags = NO_FLAGS,
     gain: options.Gain = None,
     antenna: options.Antenna = None,
     clock_source: options.ClockSource = None,
@@ -39,9 +37,11 @@ def command(
     from ..schemes import inputs_of, with_scheme
 
     link, inputs = with_scheme(load_profile(profile), load_scheme(scheme)), None
-    if values is not None:
-        loaded = load_readings(values, link, **options.reading(locals()))
+    if values:
+        loaded = load_readings(only_value("--values", values), link, device=device, **reading)
         inputs = inputs_of(link).named(loaded)
+    else:
+        refuse_unused(reading)
     radio = RadioSettings(
         radio=to,
         gain_db=gain,

@@ -65,26 +65,6 @@ SkipHash = Annotated[
 ]
 
 Device = Annotated[int, Option(help="This device's number, counted from 0.")]
-Columns = Annotated[
-    str, Option(metavar="F,G", help="The columns of f and g, by name, start of the name or number.")
-]
-Time = Annotated[
-    str | None,
-    Option(metavar="COLUMN", help="Align the devices' rows by this column, or by DATE,TIME."),
-]
-DateOrder = Annotated[
-    str | None, Option(metavar="ORDER", help="dmy, mdy or ymd, if the dates are ambiguous.")
-]
-Missing = Annotated[
-    str,
-    Option(metavar="refuse|hold", help="Refuse a missing reading, or repeat the one before it."),
-]
-Outside = Annotated[
-    str, Option(metavar="refuse|clip", help="Refuse a reading outside the range, or clip it.")
-]
-Decimal = Annotated[
-    str | None, Option(metavar="MARK", help="The decimal mark, if the file is ambiguous.")
-]
 Gain = Annotated[float | None, Option(metavar="DB", help="The radio's gain.")]
 Antenna = Annotated[
     str | None, Option(metavar="PORT", help="The antenna port, by the driver's name.")
@@ -119,12 +99,6 @@ Matrices = Annotated[
 DrawsLast = Annotated[
     bool, Option("--draws-last", help="The matrices are [antenna, device, draw].")
 ]
-
-
-def reading(given: dict[str, Any]) -> dict[str, Any]:
-    """Return those of a command's arguments that control how readings are read."""
-    names = ("columns", "decimal", "time", "date_order", "missing", "outside")
-    return {name: given[name] for name in names}
 
 
 def assignments(texts: list[str] | None) -> dict[str, str]:

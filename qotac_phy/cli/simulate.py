@@ -10,6 +10,7 @@ from ..errors import require
 from . import options
 from .code import code_files, load_hook
 from .console import fail, output_scores, print_json, print_table, progress_bar
+from .reading_flags import NO_FLAGS, ReadingFlags, refuse_unused, with_reading_flags
 
 if TYPE_CHECKING:
     from ..profile import Profile, Stream
@@ -80,13 +81,15 @@ def _print(run: "Simulation", link: "Profile") -> None:
         print(scores)
 
 
+@with_reading_flags
 def command(
     profile: options.OptionalProfile = None,
     values: Annotated[
         list[Path] | None,
         Option(
             metavar="FILE",
-            help="A device's readings, given once for each device. The default is random readings.",
+            help="A file of readings, given once for each device or once for all. "
+            "The default is random readings.",
         ),
     ] = None,
     plot: Annotated[Path | None, Option(help="Plot the results to a .png, .pdf or .svg.")] = None,
@@ -103,12 +106,7 @@ def command(
     bursts: Annotated[int, Option(help="How many bursts of random readings to send.")] = 20,
     seed: options.Seed = 0,
     scheme: options.Scheme = None,
-    columns: options.Columns = "f,g",
-    decimal: options.Decimal = None,
-    time: options.Time = None,
-    date_order: options.DateOrder = None,
-    missing: options.Missing = "refuse",
-    outside: options.Outside = "refuse",
+    reading: ReadingFlags = NO_FLAGS,
     combiner: options.Combiner = None,
     precoder: options.Precoder = None,
     true_channel: Annotated[
@@ -147,10 +145,12 @@ def command(
         from ..plots.results_plot import plot_results
 
         plot_format(plot)
-    own = line_up(values, link, **options.reading(locals())) if values else None
+    if not values:
+        refuse_unused(reading)
+    own = line_up(values, link, **reading) if values else None
     given: dict[str, Any] = {}
     if own:
-        given = {"f": own.f, "g": own.g, "time": own.time}
+        given = {"f": own.f, "g": own.g, "inputs": own.inputs, "time": own.time}
     with (
         collecting(out, None) as collector,
         deferred_interrupt() as stop,

@@ -7,22 +7,20 @@ from typer import Option
 from . import options
 from .code import load_scheme
 from .console import say
+from .reading_flags import NO_FLAGS, ReadingFlags, only_value, with_reading_flags
 
 
+@with_reading_flags
 def command(
     profile: options.ProfileArgument,
     device: options.Device,
     values: Annotated[
-        str, Option(metavar="FILE", help="Readings as CSV, .xlsx or .npy, or - for standard input.")
+        list[str],
+        Option(metavar="FILE", help="Readings as CSV, .xlsx or .npy, or - for standard input."),
     ],
     to: Annotated[str, Option(metavar="TARGET", help="NAME.sigmf-meta, pluto:URI or soapy:ARGS.")],
     scheme: options.Scheme = None,
-    columns: options.Columns = "f,g",
-    decimal: options.Decimal = None,
-    time: options.Time = None,
-    date_order: options.DateOrder = None,
-    missing: options.Missing = "refuse",
-    outside: options.Outside = "refuse",
+    reading: ReadingFlags = NO_FLAGS,
     gain: options.Gain = None,
     antenna: options.Antenna = None,
     clock_source: options.ClockSource = None,
@@ -33,11 +31,10 @@ def command(
     ] = None,
 ) -> None:
     """Send one device's readings to a file or a radio."""
-    import itertools
-
     from ..files.output import check_outputs
     from ..files.profiles import load_profile
-    from ..files.readings.load import Reading, stream_readings
+    from ..files.readings.load import stream_readings
+    from ..files.readings.reading_options import ReadingOptions
     from ..files.recordings.recording import recording_paths
     from ..radio.base import RadioSettings
     from ..radio.connect import is_radio
@@ -45,6 +42,7 @@ def command(
     from ..settings import located
     from ..transmitter.device import Transmitter
 
+    source = only_value("--values", values)
     link, chosen = load_profile(profile), load_scheme(scheme)
     with located(profile):
         transmitter = Transmitter(link, device, scheme=chosen)
@@ -59,8 +57,7 @@ def command(
             channel=channel,
         )
     else:
-        check_outputs(recording_paths(to), [profile, values])
-    batches = stream_readings(values, transmitter.profile, Reading(**options.reading(locals())))
-    first = next(batches)  # Refuse a bad file before the radio is opened.
-    count = transmit_batches(transmitter, itertools.chain([first], batches), target, at)
+        check_outputs(recording_paths(to), [profile, source])
+    batches = stream_readings(source, transmitter.profile, ReadingOptions(**reading), device)
+    count = transmit_batches(transmitter, batches, target, at)
     say(f"device {device}: {count} burst(s) sent to {to}")

@@ -55,10 +55,10 @@ def as_text(stream: IO[bytes]) -> IO[str]:
     """Decode a stream of bytes as it arrives, and accept any line ending.
 
     Numbers and keys are ASCII in every code page, so a wrong guess of the code page can only
-    change the title of a column.
+    change the title of a column or the name of a sensor.
     """
     buffered: Any = stream if hasattr(stream, "peek") else io.BufferedReader(stream)
-    return io.TextIOWrapper(buffered, encoding_of(buffered.peek(256)[:256]), errors="replace")
+    return io.TextIOWrapper(buffered, encoding_of(buffered.peek(4096)[:4096]), errors="replace")
 
 
 def read_text(stream: IO[bytes], limit: int) -> str:

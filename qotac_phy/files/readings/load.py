@@ -1,269 +1,418 @@
-"""The devices' readings from their files: lined up, mended on request, and checked."""
+"""Load the readings of one device or of all devices, lined up and checked against the profile."""
 
-import json
+import itertools
 import logging
-from collections import Counter
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, fields, replace
+from os import PathLike
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ...dsp import Integer, Real
-from ...errors import InputError, RowError, require
-from ...frame.codec import codec_of
+from ...dsp import Real
+from ...errors import InputError, require
 from ...profile import Profile
-from ...settings import require_known
-from ...times import DATE_ORDERS, NUMBER, Times, on_grid
-from ..text import StrPath, reading, shown
+from ...schemes import SchemeChoice, inputs_of, with_scheme
+from ...times import on_grid
+from ..text import STDIN, reading, shown
+from .checks import Checker, FilledRows, fill_rows
 from .columns import Wanted
-from .sheet import Sheet, SheetReader
-from .timeline import rows_on_grid, shared_rows, usual_step
+from .ordering import sorted_by_time
+from .reading_options import Columns, Names, ReadingOptions
+from .sensor_log import SensorLog, sensor_logs
+from .sources import INDEX, Source, has_time_index, is_frame, is_workbook, piped_tables, read_table
+from .timeline import by_common_times, by_grid, by_own_grid
+from .zones import find_zone
 
 log = logging.getLogger(__name__)
-
-Columns = str | Sequence[str | int]
-
-
-def _names(given: Columns | int | None) -> list[str]:
-    if given is None:
-        return []
-    return [str(name) for name in (str(given).split(",") if np.ndim(given) == 0 else given)]  # type: ignore[union-attr]
-
-
-@dataclass(frozen=True, kw_only=True)
-class Reading:
-    """How files of readings are read: the options of `load_readings`."""
-
-    columns: Columns = ("f", "g")
-    decimal: str | None = None
-    time: Columns | int | None = None
-    date_order: str | None = None
-    missing: str = "refuse"
-    outside: str = "refuse"
-
-    def __post_init__(self) -> None:
-        require(self.decimal in (None, ".", ","), "the decimal mark must be . or ,")
-        require_known(self.missing, ("refuse", "hold"), "--missing")
-        require_known(self.outside, ("refuse", "clip"), "--outside")
-        require_known(self.date_order or "dmy", DATE_ORDERS, "--date-order")
-        for flag, names in (("columns", _names(self.columns)), ("time", _names(self.time))):
-            require(
-                len(names) <= 2 and all(map(str.strip, names)),
-                f"--{flag} takes one or two names, as A,B",
-            )
-
-    def reader(self, profile: Profile) -> SheetReader:
-        names, needed = _names(self.columns), codec_of(profile).columns
-        values = None if names == ["f", "g"] else [*names, "g"][:2]
-        wanted = Wanted(_names(self.time), values, needed, len(profile.streams))
-        return SheetReader(wanted, self.decimal, self.date_order, self.missing == "hold")
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Readings:
-    """All devices' readings, row beside row."""
+    """The readings of all devices, where the same row of each belongs to the same time.
 
-    #: `[device, row]`. A profile without [g] has None.
+    Attributes:
+        f, g: The readings as `[device, row]`. `g` is None if the profile has no `[g]`.
+        inputs: The readings of any other columns that the scheme takes, by their names.
+        time: The time of each row, as numbers or as text in ISO 8601. It is None without `time`.
+        titles: The titles of the first device's columns.
+    """
+
     f: Real
     g: Real | None
-    #: `[row]`: numbers or text in ISO 8601, or None without a time column.
     time: NDArray[Any] | None
-    #: The columns' names in the first file.
     titles: list[str]
+    inputs: dict[str, Real] = field(default_factory=dict)
 
 
-class _Mender:
-    """Holds and clips one device's readings as asked, counts that, and refuses the rest."""
-
-    def __init__(self, name: StrPath, profile: Profile, options: Reading) -> None:
-        self._name, self._profile, self._options = name, profile, options
-        self._last: Real | None = None
-        self._rows, self._counts = 0, Counter[str]()
-
-    def _held(self, values: Real) -> Real:
-        before = np.full(len(values), np.nan) if self._last is None else self._last
-        values = np.concatenate([before[:, None], values], axis=1)
-        newest = np.where(np.isnan(values), 0, np.arange(values.shape[1]))
-        return np.take_along_axis(values, np.maximum.accumulate(newest, axis=1), axis=1)[:, 1:]
-
-    def mend(self, sheet: Sheet, first: int = 0) -> Real:
-        """`[stream, row]`, from row `first` on. Those before only serve to be held."""
-        values, streams = sheet.values, self._profile.streams
-        if self._options.missing == "hold":
-            missing, values = np.isnan(values[:, first:]), self._held(values)
-            self._last = values[:, -1]
-            for title, count in zip(sheet.titles, missing.sum(axis=1).tolist(), strict=True):
-                self._counts[f"missing reading(s) of {title} held"] += count
-        values = values[:, first:]
-        if self._options.outside == "clip":
-            low, high = np.array([stream.range for stream in streams[: len(values)]]).T[..., None]
-            outside = np.isfinite(values) & ((values < low) | (values > high))
-            values = np.where(outside, np.clip(values, low, high), values)
-            for title, count in zip(sheet.titles, outside.sum(axis=1).tolist(), strict=True):
-                self._counts[f"reading(s) of {title} clipped to the range"] += count
-        try:
-            checked = codec_of(self._profile).readings(
-                values[0], values[1] if len(values) > 1 else None
-            )
-        except RowError as error:
-            raise self._refusal(sheet, first + error.row, error) from None
-        self._rows += checked.shape[1]
-        return checked
-
-    def _refusal(self, sheet: Sheet, row: int, error: RowError) -> InputError:
-        column = min("fg".find(error.stream), len(sheet.titles) - 1)
-        line, cause = sheet.lines[row], f"{sheet.titles[column]} {error.cause}"
-        if not np.isnan(sheet.values[column, row]):
-            cause += "; --outside clip limits it" * ("outside" in error.cause)
-        elif self._options.missing == "hold":
-            cause = f"{sheet.titles[column]} is missing, with no earlier reading to hold"
-        elif sheet.times and not line:
-            return InputError(f"has no row for {sheet.times[row]}; --missing hold repeats the last")
-        place = f"at {sheet.times[row]}" if sheet.times else f"row {self._rows + row}"
-        return InputError(f"{place}{f' (line {line})' * bool(line)}: {cause}")
-
-    def report(self) -> None:
-        if counts := [f"{count} {what}" for what, count in self._counts.items() if count]:
-            log.warning("%s: %s", self._name, "; ".join(counts))
+def _identity(source: Source) -> object:
+    return id(source) if is_frame(source) else str(source)
 
 
-def _placed(sheet: Sheet, rows: Integer, times: Times) -> Sheet:
-    """With a row for each of the `times`. A line that is there twice counts once."""
-    values, lines = (
-        np.full((len(sheet.values), len(times.seconds)), np.nan),
-        np.zeros(len(times.seconds), int),
-    )
-    kept = np.flatnonzero(rows >= 0)
-    values[:, rows[kept]], lines[rows[kept]] = sheet.values[:, kept], sheet.lines[kept]
-    same = np.isclose(values[:, rows[kept]], sheet.values[:, kept], 0, 0, equal_nan=True).all(
-        axis=0
-    )
-    for row in kept[~same][:1]:
-        raise InputError(
-            f"lines {sheet.lines[row]} and {lines[rows[row]]} are both for {times[rows[row]]}, "
-            "with other readings. Times need their seconds, and a zone if clocks are put back"
+def _name(source: Source, device: int | None = None) -> str:
+    if not is_frame(source):
+        return shown(str(source))
+    return "the DataFrame" if device is None else f"the DataFrame of device {device}"
+
+
+def _completed(sources: Sequence[Source], options: ReadingOptions) -> ReadingOptions:
+    """Use the index of DataFrames as their time, and refuse an option that would have no effect."""
+    for source in sources:
+        require(
+            is_frame(source) or isinstance(source, str | PathLike),
+            f"readings come from a file name or a DataFrame, not from {type(source).__name__}",
         )
-    return replace(sheet, values=values, lines=lines, times=times)
+    if options.time is None and sources and all(map(has_time_index, sources)):
+        options = replace(options, time=[INDEX])
+    for flag, value in (("--max-hold", options.max_hold), ("--timezone", options.timezone)):
+        require(value is None or options.time is not None, f"{flag} needs --time")
+    if options.sheet is not None and sources and not any(map(is_workbook, sources)):
+        raise InputError(f"{_name(sources[0])}: is not a workbook, so --sheet has no effect")
+    return options
 
 
-def _on_grid(name: StrPath, sheet: Sheet, profile: Profile) -> Sheet:
-    """On the profile's rows, or else on those that the file itself suggests."""
-    assert sheet.times is not None
-    times, start, interval = sheet.times, profile.start, profile.interval
-    if start is None or interval is None:
-        earliest, interval = times[times.seconds.argmin()], usual_step(times.seconds)
-        start = float(earliest.seconds[0]) if times.kind == NUMBER else str(earliest)
-        log.warning(
-            "%s: its rows line up with other hosts' only if those begin at the same time and have "
-            "the same step. To make sure, and to get times in the results, put "
-            "start = %s and interval = %g under [link] on all hosts",
-            name,
-            json.dumps(start),
-            interval,
-        )
-    try:
-        rows = rows_on_grid(times, on_grid(start, interval, 0), interval)
-    except RowError as error:
-        raise InputError(f"line {sheet.lines[error.row]}: {error.cause}") from None
-    require(rows.max() >= 0, f"has no reading from the profile's start {start} on")
-    if early := np.count_nonzero(rows < 0):
-        log.warning("%s: skipped %d row(s) from before the profile's start", name, early)
-    return _placed(sheet, rows, on_grid(start, interval, np.arange(rows.max() + 1)))
+def _read_logs(
+    sources: dict[int, Source], wanted: dict[int, Wanted], profile: Profile, options: ReadingOptions
+) -> list[SensorLog]:
+    """Return the log of each device in `sources`. A source that several share is read once."""
+    logs: dict[int, SensorLog] = {}
+    for first, source in sources.items():
+        if first not in logs:
+            devices = [k for k in sources if _identity(sources[k]) == _identity(source)]
+            name = _name(source, None if len(devices) == len(sources) else first)
+            with reading(name):
+                table = read_table(source, name, [wanted[k] for k in devices], options)
+                found = sensor_logs(table, name, devices, profile.devices, options)
+            logs.update(zip(devices, found, strict=True))
+    return [logs[k] for k in sources]
 
 
-def stream_readings(path: StrPath, profile: Profile, options: Reading) -> Iterator[Real]:
-    """Checked readings `[stream, row]`: a file's at once, or standard input's a burst at a time."""
-    name = shown(path)
-    mender = _Mender(name, profile, options)
-    with reading(name):
-        try:
-            for sheet in options.reader(profile).sheets(path, profile.rows_per_burst):
-                yield mender.mend(_on_grid(name, sheet, profile) if sheet.times else sheet)
-        finally:
-            mender.report()
-
-
-def _whole(path: StrPath, profile: Profile, options: Reading) -> Sheet:
-    with reading(shown(path)):
-        (sheet,) = options.reader(profile).sheets(path, 2**40)
-    return sheet
-
-
-def _by_time(paths: Sequence[StrPath], sheets: list[Sheet], profile: Profile) -> list[Sheet]:
-    """All on the same rows: the profile's up to the last reading, or else their own times."""
-    if profile.start is None or profile.interval is None:
-        times, rows = shared_rows([sheet.times for sheet in sheets if sheet.times])
+def _fill(
+    logs: list[SensorLog], profile: Profile, options: ReadingOptions, alone: bool
+) -> list[FilledRows]:
+    """Line up the logs. `alone` means that the logs of the other devices are on other hosts."""
+    holds = options.holds
+    if logs[0].times is None or options.order == "file":
+        filled = []
+        for own in logs:
+            rows = np.arange(len(own.lines))
+            filled.append(fill_rows(own, rows.astype(float), rows, own.times, holds))
+        return filled
+    for i, own in enumerate(logs):
+        with reading(own.name):
+            logs[i] = sorted_by_time(own, check_runs=options.order is None)
+    if profile.start is not None and profile.interval is not None:
+        zone = None if options.timezone is None else find_zone(options.timezone)
+        timeline = by_grid(logs, profile.start, profile.interval, holds, zone)
     else:
-        sheets = sheets.copy()
-        for i, path in enumerate(paths):
-            with reading(path):
-                sheets[i] = _on_grid(path, sheets[i], profile)
-        rows = [np.arange(len(sheet.lines)) for sheet in sheets]
-        times = on_grid(profile.start, profile.interval, max(rows, key=len))
-    placed = []
-    for path, sheet, own in zip(paths, sheets, rows, strict=True):
-        with reading(path):
-            placed.append(_placed(sheet, own, times))
-    return placed
-
-
-def read_together(paths: Sequence[StrPath], profile: Profile, options: Reading) -> Readings:
-    require(
-        len(paths) == profile.devices,
-        f"the profile has {profile.devices} devices, so give as many files, not {len(paths)}",
-    )
-    sheets, first = [_whole(path, profile, options) for path in paths], 0
-    if sheets[0].times:
-        sheets = _by_time(paths, sheets, profile)
-        if options.missing == "hold" and profile.start is None:
-            first = int(max(np.isnan(sheet.values).argmin(axis=1).max() for sheet in sheets))
+        timeline = by_own_grid(logs[0], holds) if alone else by_common_times(logs)
+    filled = [
+        fill_rows(own, positions, np.arange(timeline.rows), timeline.times, holds)
+        for own, positions in zip(logs, timeline.positions, strict=True)
+    ]
+    if holds and profile.start is None and not alone:
+        first = max(np.argmax(own.readings >= 0, axis=1).max() for own in filled)
         if first:
             log.warning("skipped %d row(s) from before every device has begun", first)
-    checked = []
-    for path, sheet in zip(paths, sheets, strict=True):
-        mender = _Mender(path, profile, options)
-        with reading(path):
-            checked.append(mender.mend(sheet, first))
-        mender.report()
+            filled = [own[np.arange(first, timeline.rows)] for own in filled]
+    return filled
+
+
+def _limit_holds(filled: list[FilledRows], limit: float, may_skip: bool) -> list[FilledRows]:
+    """Leave out the rows in which any reading is older than `limit`.
+
+    If the number of a row stands for its time, only rows at the end can be left out. `may_skip`
+    is then False, and a longer gap anywhere else is refused.
+    """
+    too_old = np.array([own.ages.max(axis=0) > limit for own in filled])
+    kept = np.flatnonzero(~too_old.any(axis=0))
+    if len(kept) == too_old.shape[1]:
+        return filled
+    row = int(np.argmax(too_old.any(axis=0)))
+    own = filled[int(np.argmax(too_old[:, row]))]
+    assert own.times is not None
+    cause = (
+        f"{own.log.name}: at {own.times[row]}, its last reading is older than --max-hold {limit:g}"
+    )
+    require(
+        len(kept) and (may_skip or kept[-1] == len(kept) - 1),
+        f"{cause}. The row cannot be left out, because its number stands for its time. Raise "
+        "--max-hold, or set the profile's start to a time after the gap",
+    )
+    log.warning("%s; %d such row(s) are left out", cause, too_old.shape[1] - len(kept))
+    return [own[kept] for own in filled]
+
+
+def _lined_up(
+    logs: list[SensorLog], profile: Profile, options: ReadingOptions, alone: bool
+) -> list[FilledRows]:
+    filled = _fill(logs, profile, options, alone)
+    advice = "Line them up with --time"
+    if options.order == "file":
+        advice = "With --order file, the rows are matched by their order and not by their times"
+    for own in filled:
         require(
-            checked[-1].shape == checked[0].shape,
-            f"the devices have unequally many readings: {checked[0].shape[1]} in {paths[0]} and "
-            f"{checked[-1].shape[1]} in {path}. Line them up with --time",
+            len(own.rows) == len(filled[0].rows),
+            f"the devices have unequally many readings: {len(filled[0].rows)} in "
+            f"{filled[0].log.name} and {len(own.rows)} in {own.log.name}. {advice}",
         )
-    f, *g = np.stack(checked, axis=1)
-    time = sheets[0].times[first:].labels() if sheets[0].times else None
-    return Readings(f=f, g=g[0] if g else None, time=time, titles=sheets[0].titles)
+    if options.max_hold is None or not options.holds:
+        return filled
+    return _limit_holds(filled, options.max_hold, may_skip=profile.start is None and not alone)
+
+
+def read_together(
+    sources: Source | Sequence[Source], profile: Profile, options: ReadingOptions
+) -> Readings:
+    """Read and line up the readings of all devices. This is `line_up` with its options bundled."""
+    count = profile.devices
+    given: Any = [sources] if is_frame(sources) or isinstance(sources, str | PathLike) else sources
+    given = list(given)
+    options = _completed(given, options)
+    one_source = len(set(map(_identity, given))) == 1
+    by_device = options.columns_by_device(profile, one_source)
+    tells_apart = by_device is not None or options.splits_by_device
+    wanted = [options.wanted(profile, own) for own in by_device or [options.columns] * count]
+    require(
+        len(given) == count or (len(given) == 1 and tells_apart),
+        f"the profile has {count} devices, so give as many files, not {len(given)}. For one file "
+        "that holds all devices, give --columns once for each device, or --device-column",
+    )
+    require(
+        len(options.names) in (0, count),
+        f"--device-names has {len(options.names)} name(s), but the profile has {count} devices",
+    )
+    paths = dict(enumerate(given * (count // len(given))))
+    logs = _read_logs(paths, dict(enumerate(wanted)), profile, options)
+    filled = _lined_up(logs, profile, options, alone=False)
+
+    checkers, checked = [Checker(profile, options) for _ in filled], []
+    for checker, own in zip(checkers, filled, strict=True):
+        with reading(own.log.name):
+            checked.append(checker.check(own))
+    for device, checker in enumerate(checkers):
+        checker.report(device)
+    if one_source and count > 1 and not tells_apart:
+        log.warning(
+            "%s: every device sends the same readings. If each has its own column, give "
+            "--columns once for each device",
+            logs[0].name,
+        )
+
+    times = filled[0].times
+    if times is not None and profile.start is not None and profile.interval is not None:
+        times = on_grid(profile.start, profile.interval, filled[0].rows)  # as the receiver does
+    columns = dict(zip(inputs_of(profile).columns, np.stack(checked, axis=1), strict=True))
+    return Readings(
+        f=columns.pop("f", None),
+        g=columns.pop("g", None),
+        inputs=columns,
+        time=None if times is None else times.labels(),
+        titles=list(logs[0].titles.values()),
+    )
+
+
+def _own_rows(
+    source: Source, device: int, wanted: list[Wanted], profile: Profile, options: ReadingOptions
+) -> FilledRows:
+    """Read the rows of one device, where `wanted` has the columns of every device.
+
+    If the file holds all devices and the profile has no grid, their times are lined up together.
+    Every host that has this file then finds the same rows.
+    """
+    holds_all = len(set(wanted)) > 1 or (options.splits_by_device and len(options.names) != 1)
+    by_time = options.time is not None and options.order != "file"
+    can_reread = is_frame(source) or Path(str(source)).is_file()
+    if holds_all and by_time and profile.start is None:
+        try:
+            sources = dict.fromkeys(range(profile.devices), source)
+            logs = _read_logs(sources, dict(enumerate(wanted)), profile, options)
+        except InputError:  # the other devices' readings may be absent from this host's file
+            if not can_reread:
+                raise
+        else:
+            log.warning(
+                "%s: its rows line up with other hosts' only if those read the same file. To make "
+                "sure, and to get times in the results, put start and interval under [link]",
+                _name(source),
+            )
+            return _lined_up(logs, profile, options, alone=False)[device]
+    logs = _read_logs({device: source}, {device: wanted[device]}, profile, options)
+    return _lined_up(logs, profile, options, alone=True)[0]
+
+
+def _piped_rows(
+    device: int, wanted: Wanted, profile: Profile, options: ReadingOptions
+) -> Iterator[FilledRows]:
+    """Yield the rows of standard input, one burst at a time."""
+    name, step = shown(STDIN), profile.rows_per_burst
+    # `waiting` has the readings that are not sent yet, after the last ones that may be held.
+    waiting: SensorLog | None = None
+    positions, sent, read = np.zeros(0), 0, 0
+    for table in piped_tables(wanted, options, step):
+        (new,) = sensor_logs(table, name, [device], profile.devices, options, may_be_empty=True)
+        positions = np.r_[positions, read + np.arange(len(new.lines))]
+        read += len(new.lines)
+        if waiting is not None:
+            values, lines = np.hstack([waiting.values, new.values]), np.r_[waiting.lines, new.lines]
+            new = replace(new, values=values, lines=lines)
+        waiting = new
+        if read - sent >= step:
+            filled = fill_rows(new, positions, np.arange(sent, sent + step), None, options.holds)
+            yield filled
+            sent += step
+            needed = np.union1d(filled.readings[:, -1], np.flatnonzero(positions >= sent))
+            waiting, positions = new[needed], positions[needed]
+    require(read, f"has no row for the device in the column {options.device_column!r:.40}")
+    if waiting is not None and read > sent:
+        yield fill_rows(waiting, positions, np.arange(sent, read), None, options.holds)
+
+
+def _checked_pipe(
+    batches: Iterator[FilledRows], checker: Checker, device: int | None
+) -> Iterator[Real]:
+    """Check each batch. A pipe may never end, so it is reported once it flows, and at its end."""
+    try:
+        with reading(shown(STDIN)):
+            for number, batch in enumerate(batches):
+                yield checker.check(batch)
+                if number == 1:
+                    checker.report(device, finished=False)
+    except KeyboardInterrupt:
+        checker.report(device)
+        raise
+    checker.report(device)
+
+
+def stream_readings(
+    source: Source, profile: Profile, options: ReadingOptions, device: int | None = None
+) -> Iterator[Real]:
+    """Return an iterator over one device's checked readings, in batches `[input, row]`.
+
+    A file is one batch. Standard input comes one burst at a time, unless all of it is needed to
+    sort its times or the names of its devices. The first batch is read and checked by this call,
+    so that bad input is refused before a radio is opened.
+    """
+    count, options = profile.devices, _completed([source], options)
+    require(device is None or 0 <= device < count, f"device {device} is not among 0 to {count - 1}")
+    by_device = options.columns_by_device(profile, one_source=device is not None)
+    wanted = [options.wanted(profile, own) for own in by_device or [options.columns] * count]
+    require(
+        len(options.names) in (0, 1, count),
+        f"--device-names has {len(options.names)} names, but the profile has {count} devices",
+    )
+    picks = by_device is not None or (options.splits_by_device and len(options.names) != 1)
+    require(device is not None or not picks, "the table holds several devices, so give device=")
+    number, checker = device or 0, Checker(profile, options)
+
+    is_pipe = not is_frame(source) and str(source) == STDIN
+    if is_pipe and options.time is None and (options.names or not options.splits_by_device):
+        rows = _piped_rows(number, wanted[number], profile, options)
+        batches = _checked_pipe(rows, checker, device)
+        return itertools.chain([next(batches)], batches)
+
+    filled = _own_rows(source, number, wanted, profile, options)
+    with reading(filled.log.name):
+        checked = checker.check(filled)
+
+    def whole() -> Iterator[Real]:
+        checker.report(device)
+        yield checked
+
+    return whole()
 
 
 def load_readings(
-    path: StrPath,
+    path: Source,
     profile: Profile,
     *,
     columns: Columns = ("f", "g"),
     decimal: str | None = None,
-    time: Columns | int | None = None,
+    time: Names | None = None,
     date_order: str | None = None,
     missing: str = "refuse",
     outside: str = "refuse",
+    device: int | None = None,
+    device_column: str | int | None = None,
+    device_names: Names | None = None,
+    missing_values: str | float | Sequence[str | float] | None = None,
+    max_hold: float | None = None,
+    timezone: str | None = None,
+    order: str | None = None,
+    sheet: str | None = None,
+    scheme: SchemeChoice = None,
 ) -> Real:
-    """One device's readings as `[stream, row]`, so that `f, g = load_readings(...)`.
+    """Read the readings of one device, and check them against the profile.
 
-    The options are the command line's. With `time`, the rows are the profile's `start` and
-    `interval`, or else the file's own.
+    Parameters:
+        path: A CSV, `.xlsx` or `.npy` file, "-" for standard input, or a pandas DataFrame.
+        profile: The settings of the link.
+        columns: The columns of f and g, or of the scheme's inputs. Each is a title, a unique
+            start of a title, or a number from 1. A list of lists has one entry for each device.
+        decimal: The decimal mark, "." or ",". It is needed only if the file is ambiguous.
+        time: The column of times, or a column of dates and a column of times. The rows are then
+            those of the profile's `start` and `interval`, or else the file's own. The default
+            for a DataFrame with a `DatetimeIndex` is that index.
+        date_order: "dmy", "mdy" or "ymd". It is needed only if the dates are ambiguous.
+        missing: "refuse", or "hold" to repeat the last reading where one is missing.
+        outside: "refuse", or "clip" to limit a reading to the profile's range.
+        device: The number of this device, if the table holds several.
+        device_column: The column that names the device of each row.
+        device_names: The names in that column, in the order of the devices. The default is their
+            sorted order.
+        missing_values: Numbers and words that mark a missing reading, such as `[-127, "err"]`.
+        max_hold: The longest time for which a reading is held, in seconds.
+        timezone: The zone of times that state none, such as "Europe/Berlin".
+        order: "time" sorts the rows even if two runs of times overlap. "file" takes the rows as
+            they stand. By default, rows are sorted and overlapping runs are refused.
+        sheet: The name of the sheet in a workbook.
+        scheme: A scheme in place of the profile's, which decides what columns are read.
+
+    Returns:
+        The readings as `[input, row]`, so that `f, g = load_readings(...)` works.
+
+    Raises:
+        InputError: If the table is bad or ambiguous. The message names the line and the remedy.
+
+    Example:
+        >>> import qotac_phy
+        >>> profile = qotac_phy.load_profile("captures/two-devices/profile.toml")
+        >>> f, g = qotac_phy.load_readings("captures/two-devices/device0.csv", profile)
+        >>> len(f)
+        2500
     """
-    options = Reading(
-        columns=columns,
-        decimal=decimal,
-        time=time,
-        date_order=date_order,
-        missing=missing,
-        outside=outside,
-    )
-    return np.concatenate(list(stream_readings(path, profile, options)), axis=1)
+    arguments = locals()
+    options = ReadingOptions(**{key.name: arguments[key.name] for key in fields(ReadingOptions)})
+    batches = stream_readings(path, with_scheme(profile, scheme), options, device)
+    return np.concatenate(list(batches), axis=1)
 
 
-def line_up(paths: Sequence[StrPath], profile: Profile, **options: Any) -> Readings:
-    """One file per device, by line or by `time`. The options are those of `load_readings`."""
-    return read_together(paths, profile, Reading(**options))
+def line_up(
+    paths: Source | Sequence[Source],
+    profile: Profile,
+    *,
+    scheme: SchemeChoice = None,
+    **options: Any,
+) -> Readings:
+    """Read the readings of all devices, and line them up by their order or by their times.
+
+    Parameters:
+        paths: One file or pandas DataFrame for each device. A single one may hold all devices, if
+            `columns` has an entry for each device, or if `device_column` is given.
+        profile: The settings of the link.
+        scheme: A scheme in place of the profile's, which decides what columns are read.
+        options: The keyword arguments of `load_readings`, apart from `device`.
+
+    Returns:
+        A `Readings` object. Its `f`, `g`, `inputs` and `time` are what `simulate` takes.
+
+    Example:
+        >>> import pandas as pd, qotac_phy
+        >>> profile = qotac_phy.Profile(devices=2, f=qotac_phy.Stream("mean", (0, 50)))
+        >>> rooms = pd.DataFrame({"cellar": [10, 11], "attic": [30, 32]})
+        >>> qotac_phy.line_up(rooms, profile, columns=[["cellar"], ["attic"]]).f.tolist()
+        [[10.0, 11.0], [30.0, 32.0]]
+    """
+    return read_together(paths, with_scheme(profile, scheme), ReadingOptions(**options))
