@@ -104,6 +104,11 @@ def _figure2(nmse: dict[_Point, Real]) -> Rows:
     ]
 
 
+# Both of the paper's curves follow from Q-OTAC's NMSE. For each curve, this has the extra SNR, the
+# number of computations by which the NMSE is divided, and the models in which the curve exists.
+_PAPER_CURVES = {"qotac": (_TWICE_DB, 2, MODELS), "conventional": (0, 1, ("ideal",))}
+
+
 def _paper_nmse(nmse: dict[_Point, Real], scheme: str, snr_db: float, model: str) -> Real | None:
     """Return the paper's "total NMSE per computation", as we interpret it.
 
@@ -111,9 +116,10 @@ def _paper_nmse(nmse: dict[_Point, Real], scheme: str, snr_db: float, model: str
     of Q-OTAC at unit total power. The chain's conventional receiver takes the real part instead, so
     there is no such curve for the chain, and the result is None.
     """
-    if scheme == "qotac":
-        return nmse[_scheme(scheme, snr_db + _TWICE_DB, model)].mean(axis=1) / 2
-    return nmse[_scheme("qotac", snr_db, model)].mean(axis=1) if model == "ideal" else None
+    extra_snr_db, computations, models = _PAPER_CURVES[scheme]
+    if model not in models:
+        return None
+    return nmse[_scheme("qotac", snr_db + extra_snr_db, model)].mean(axis=1) / computations
 
 
 def _figure3a(nmse: dict[_Point, Real]) -> Rows:

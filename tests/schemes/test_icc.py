@@ -2,6 +2,7 @@
 
 import runpy
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -119,3 +120,19 @@ def test_a_copy_of_the_file_works_as_a_users_own_scheme(name, function):
     copied, built_in = (simulate(link, bursts=1, scheme=x).results.f for x in (own, name))
     assert len(copied) == 100
     np.testing.assert_allclose(copied, built_in, atol=0.02)
+
+
+def test_the_commands_read_the_data_from_files(qotac):
+    shipped = ROOT / "captures/icc"
+    link, files = shipped / "profile.toml", [shipped / f"device{k}.csv" for k in range(2)]
+    expected = np.genfromtxt(shipped / "expected.csv", delimiter=",", names=True)
+    assert qotac("simulate --out r.npy", link, *(f"--values={x}" for x in files)).status == 0
+    assert np.array_equal(np.load("r.npy")["data_1"], expected["data_1"])
+    assert qotac("transmit --device 1 --to t.sigmf-meta", link, "--values", files[1]).status == 0
+    sent, before = (
+        np.fromfile(x, np.complex64) for x in ("t.sigmf-data", shipped / "device1.sigmf-data")
+    )
+    np.testing.assert_allclose(sent, before, atol=1e-4)
+    Path("bad.csv").write_text("f,g,data\n1,1,0\n1,1,7\n")
+    outcome = qotac("transmit --device 1 --to u.sigmf-meta --values bad.csv", link)
+    assert outcome.refuses("line 3", "data = 7")
