@@ -81,9 +81,10 @@ def hostile_readings(stream: Stream, devices: int, rows: int, rng: np.random.Gen
 
 
 def hostile_run(name: str, seed: int) -> tuple[int, int, int]:
-    """Return how many rows were sent, how many came unflagged, and how many of those lie outside."""
+    """Count the rows that were sent, those that came unflagged, and those of them outside."""
     antennas, devices, link, faults, options = CONDITIONS[name]
-    rng, streams = np.random.default_rng([seed, list(CONDITIONS).index(name)]), {}
+    rng = np.random.default_rng([seed, list(CONDITIONS).index(name)])
+    streams: dict[str, Any] = {}
     for key in "fg":
         function, parameters = FUNCTIONS[rng.integers(len(FUNCTIONS))]
         keys: dict[str, Any] = parameters | PRIORS[rng.integers(len(PRIORS))]

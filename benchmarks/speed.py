@@ -1,6 +1,6 @@
 """Speed and memory, as ratios from one run: python benchmarks/speed.py [WORD ...]
 
-The first release is installed from git. It, this checkout and liquid-dsp take turns on one core,
+The last release is installed from git. It, this checkout and liquid-dsp take turns on one core,
 and each keeps its best time, so that a busy machine slows all alike. Words pick some of the
 tables: receivers, commands, federated, stages, cores, memory.
 """
@@ -35,7 +35,7 @@ from qotac_phy.metrics.synthetic import DEMO_PROFILE, draw_readings
 from qotac_phy.schemes import layout_of
 from qotac_phy.transmitter.device import with_pause
 
-RELEASE, CHECKOUT, ROUNDS = "0c6bc82", Path(__file__).resolve().parents[1], 7
+RELEASE, CHECKOUT, ROUNDS = "9c3802b", Path(__file__).resolve().parents[1], 7
 # Bursts and settings of each simulated capture, at 20 dB.
 CAPTURES: dict[str, tuple[int, dict[str, Any]]] = {
     "N = K = 2": (500, {"antennas": 2, "devices": 2}),
@@ -44,16 +44,19 @@ CAPTURES: dict[str, tuple[int, dict[str, Any]]] = {
     "N = 2, K = 8, spreading 4": (60, {"antennas": 2, "devices": 8, "spreading": 4}),
     "N = 2, K = 20, spreading 10": (15, {"antennas": 2, "devices": 20, "spreading": 10}),
     "N = K = 8, correlation 0.9": (40, {"antennas": 8, "devices": 8, "fg.correlation": 0.9}),
+    "N = K = 2, motion and LO leakage": (
+        100,
+        {"antennas": 2, "devices": 2, "doppler_hz": 70, "leak_db": -19},
+    ),
 }
 STAGES = {
     "detect": ["scan"],
-    "cut": ["normalised", "clipped"],
-    "acquire": ["read_preamble", "read_signature"],
-    "synchronise": ["_synchronised"],
-    "estimate": ["_read_pilots", "estimate_channel"],
-    "payload": ["payload_cells", "call_roll"],
-    "combine": ["link_of", "combine"],
-    "errors": ["_errors", "widen_impossible"],
+    "acquire": ["acquire", "identify_frame"],
+    "pilots": ["analyse_pilots"],
+    "spurs": ["cancel_spurs"],
+    "estimate": ["estimate_channel"],
+    "payload": ["demodulate_payload", "decode_header"],
+    "scheme": ["receive_grid"],
     "report": ["report"],
 }
 # Run by a small process, because a child starts with its parent's peak memory.
@@ -101,18 +104,18 @@ def capture(name: str) -> str:
     """The stem of a profile and of its bursts, back to back."""
     (bursts, settings), stem = CAPTURES[name], f"capture{list(CAPTURES).index(name)}"
     profile, channel = apply_settings(DEMO_PROFILE, Channel(), settings)
-    air = Loopback(profile, channel)
+    loopback = Loopback(profile, channel)
     for number in range(bursts):
         for k, readings in enumerate(draw_readings(profile, 0, number)):
             burst = Transmitter(profile, k).burst(*readings, number=number)
-            air.sinks[k].write(with_pause(profile, burst))
-    np.save(stem, air.read().samples)
+            loopback.sinks[k].write(with_pause(profile, burst))
+    np.save(stem, loopback.read().samples)
     Path(f"{stem}.toml").write_text(profile_text(profile))
     return stem
 
 
 def recording(name: str, repeats: int) -> tuple[str, float]:
-    """A capture several times over as SigMF, and its seconds of air."""
+    """A capture several times over as SigMF, and its length in seconds."""
     stem = capture(name)
     profile, samples = load_profile(f"{stem}.toml"), np.load(f"{stem}.npy")
     with new_recording(stem, profile.sample_rate, profile, "Simulated.") as made:
@@ -140,9 +143,9 @@ def _liquid() -> Job:
 
 
 def receivers() -> Rows:
-    yield ["case", "chunk", "MS/s", "× the air", "× the release", "× liquid"]
+    yield ["case", "chunk", "MS/s", "× real time", "× the release", "× liquid"]
     liquid = _liquid()
-    for name, power in [("N = K = 2", 15), *((name, 18) for name in CAPTURES)]:
+    for name, power in [("N = K = 2", 18), *((name, 15) for name in CAPTURES)]:
         stem, bursts = capture(name), CAPTURES[name][0]
         jobs: list[Job] = [partial(s.seconds, bursts, "receive", stem, 2**power) for s in sides()]
         old, new, peer = best([*jobs, liquid])
@@ -153,11 +156,11 @@ def receivers() -> Rows:
 
 def commands() -> Rows:
     yield ["job", "seconds", "× the release"]
-    stem, air_s = recording("N = K = 2", 5)
+    stem, length_s = recording("N = K = 2", 43)
     readings = np.random.default_rng(0).uniform(0.5, 2, (10**6, 2))
     np.savetxt("readings.csv", readings, "%.6f", ",", header="f,g", comments="")
     lines = {
-        f"`replay` to CSV, N = K = 2, {air_s:.1f} s of air": f"replay {stem} --out rows.csv",
+        f"`replay` to CSV, N = K = 2, {length_s:.1f} s of samples": f"replay {stem} --out rows.csv",
         "`simulate`, 50 bursts of N = 8, K = 50, spreading 7": (
             "simulate --devices 50 --antennas 8 --set spreading=7 --bursts 50"
         ),
@@ -172,11 +175,6 @@ def commands() -> Rows:
     for name, job in jobs.items():
         old, new = best([partial(side.seconds, *job) for side in sides()], 3)  # type: ignore[arg-type]
         yield [name, f"{new:.2g}", old / new]
-    # The release's large temporary arrays cost less once other work has grown the heap.
-    fresh = Side(Path("release")), Side(CHECKOUT)
-    for count in (1, 200):
-        old, new = (side.seconds(count, "make_bursts", stem, count) for side in fresh)
-    yield ["the same, in a process that does nothing else", f"{new:.2g}", old / new]
 
 
 def federated() -> Rows:
@@ -199,12 +197,14 @@ def federated() -> Rows:
 def stages() -> Rows:
     yield ["per cent of the time", *STAGES]
     for name in CAPTURES:
-        contestant.receive(capture(name), 2**18)
+        contestant.receive(capture(name), 2**15)
         with cProfile.Profile() as profiler:
-            contestant.receive(capture(name), 2**18)
+            contestant.receive(capture(name), 2**15)
         stats: Any = pstats.Stats(profiler)
-        spent = {key[2]: row[3] for key, row in stats.stats.items() if "receiver" in key[0]}
-        shares = (sum(spent[name] for name in names) / stats.total_tt for names in STAGES.values())
+        spent = {key[2]: row[3] for key, row in stats.stats.items() if "qotac_phy" in key[0]}
+        shares = (
+            sum(spent.get(name, 0) for name in names) / stats.total_tt for names in STAGES.values()
+        )
         yield [name, *(round(100 * share) for share in shares)]
 
 
@@ -235,10 +235,18 @@ def memory() -> Rows:
 
     def lines() -> Iterator[tuple[str, str]]:
         for repeats in (5, 50):
-            stem, air_s = recording("N = K = 2", repeats)
-            yield f"`replay`, N = K = 2, {air_s:.1f} s of air", f"replay {stem} --out rows.csv"
-        line = "simulate --devices 128 --antennas 64 --set spreading=64 --bursts 1"
-        yield f"`{line}`", line
+            stem, length_s = recording("N = K = 2", repeats)
+            yield (
+                f"`replay`, N = K = 2, {length_s:.1f} s of samples",
+                f"replay {stem} --out rows.csv",
+            )
+        for devices, antennas, setting in (
+            (128, 64, "spreading=64"),
+            (32, 32, "max_delay_us=150"),
+            (64, 64, "max_delay_us=150"),
+        ):
+            line = f"simulate --devices {devices} --antennas {antennas} --set {setting} --bursts 1"
+            yield f"`{line}`", line
 
     _use_cores(2)
     for name, line in lines():

@@ -205,3 +205,13 @@ def test_a_narrow_pulse_between_the_check_values(carrier):
 def test_noiseless_samples_are_not_taken_for_clipping(devices):
     link = profile(devices)
     assert not codes(decode(link, waveforms(link, *readings(link, 96000)).sum(axis=0).ravel()))
+
+
+def test_a_sum_that_no_readings_can_give_is_flagged_without_a_spare_antenna():
+    link = profile(1)
+    f, g = readings(link, 960)
+    samples = over_air(waveforms(link, f, g), np.ones((1, 1)), lead=0)
+    # One resource element of the second data symbol, which lies between two check values.
+    samples[0, 448 + 4 * 144 :][:144] += 0.05 * np.exp(2j * np.pi * 6 / 128 * np.arange(144))
+    (burst,) = decode(link, samples)
+    assert codes([burst]) == {"collided"}

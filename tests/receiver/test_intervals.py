@@ -108,3 +108,23 @@ def test_the_interval_is_narrow_and_the_error_bar_is_right(antennas, devices, sn
     errors = ((rows.f - run.true_f[rows.index]) / rows.f_std)[rows_with_all]
     assert np.median((rows.f_high - rows.f_low) / 2 / rows.f_std) <= 8
     assert abs(db(np.mean(errors**2))) < 0.5
+
+
+def test_the_image_of_an_alarm_widens_the_interval_of_its_mirror_subcarrier():
+    tight = Stream("mean", (-10, 50), mean=20, std=1)
+    f, g = 20 + np.random.default_rng(0).standard_normal((2, 2, 38400))
+    f[:, ::300] = 48
+    channel = Channel(antennas=16, tx_image_db=-25)
+    rows = simulate(Profile(devices=2, f=tight, g=tight), channel, f=f, g=g).results
+    trusted, true = rows.flagged == 0, f.mean(axis=0)
+    assert trusted.mean() > 0.5
+    assert np.all(((rows.f_low <= true) & (true <= rows.f_high))[trusted])
+
+
+def test_a_device_with_only_zeros_leaves_the_intervals_narrow_under_autoscale():
+    f, g = np.random.default_rng(0).uniform(-1, 1, (2, 3, 960))
+    f[0] = g[0] = 0
+    mean = Stream("mean", (-1, 1))
+    rows = simulate(Profile(devices=3, f=mean, g=mean, autoscale=True), f=f, g=g).results
+    assert np.all((rows.f_low <= f.mean(axis=0)) & (f.mean(axis=0) <= rows.f_high))
+    assert np.median((rows.f_high - rows.f_low) / 2 / rows.f_std) < 30

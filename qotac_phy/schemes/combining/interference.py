@@ -30,7 +30,7 @@ def residual_factor(residual: Real | None, spare_antennas: int) -> Real | None:
 def widen_impossible_sums(layout: Layout, estimates: Real, reach: Real, data: Real) -> bool:
     """Widen the errors around sums that no readings can give, and return True if there are any.
 
-    A narrow pulse can pass between the check values, but drives its own subcarrier's interval beyond
+    A narrow pulse can pass between the check values, but drives its own subcarrier beyond
     `reach[stream]`. Its power leaks to other subcarriers as a sinusoid's does. `estimates` holds
     the sums, variances and half widths, and `data` is 1 in the resource elements with readings.
     """

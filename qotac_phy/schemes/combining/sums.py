@@ -189,8 +189,13 @@ def _target(layout: Layout, part: int, active_bytes: bytes, gain_bytes: bytes) -
     weights = codec.spreads / gains * active
     norm = np.maximum(np.sqrt(np.vecdot(weights, weights))[:, None], 1e-200)
     amplitudes = layout.scheme.amplitudes[:, None]
+    largest = np.minimum(gains * codec.limits, 1e9)
+    if layout.profile.autoscale:
+        # A gain above 1 has scaled the burst to an RMS of at most 1.1, which also bounds its peak.
+        peak = 1.1 * len(layout.value_elements) ** 0.5
+        largest = np.where(gains > 1, np.minimum(largest, peak), largest)
     limits = np.zeros((2, layout.devices))
-    limits[: len(streams)] = np.minimum(gains * codec.limits * amplitudes * active, 1e9)[streams]
+    limits[: len(streams)] = (largest * amplitudes * active)[streams]
     c = (weights / norm / amplitudes)[streams].astype(np.float32)
     return _Target(
         selectors=Selectors(c, layout.scheme.assumed_levels),
