@@ -44,6 +44,8 @@ class DeviceController:
         self.offer: Offer | None = None
         self.terms: Terms | None = None
         self._misses = 0
+        # The number of bursts that will be missing because their orders came too late.
+        self._excused = 0
 
     @property
     def state(self) -> State:
@@ -95,9 +97,12 @@ class DeviceController:
             change_state(self.public_state, State.SEARCHING)
             self.due, self.tracker = now, Tracker(self._bench.profile, now)
         elif self._free and status.slips > before.slips and self.tracker.has_measurement:
-            self._drop_lock(State.SEARCHING, "its transmit buffer underflowed; lower duty", now)
+            reason = "its transmit buffer underflowed; lower duty"
+            self._drop_lock(State.SEARCHING, reason, now, keep_cfo=True)
         if self._free and status.state == RadioState.RUNNING:
             self.tracker.follow_queue(status.written, now)
+        if self.locked:
+            self._excused += status.late - before.late
         late = [s.late + (0 if self._free else s.slips) for s in (before, status)]
         if late[1] > late[0] == 0 and self.locked:
             log.warning("device %d sends too late; lower duty or raise lead_buffers", self.device)
@@ -108,7 +113,7 @@ class DeviceController:
         self.connection = self.offer = None
         self._drop_lock(State.ABSENT, f"the connection to it was lost: {error}", now)
 
-    def _drop_lock(self, state: State, reason: str, due: float) -> None:
+    def _drop_lock(self, state: State, reason: str, due: float, keep_cfo: bool = False) -> None:
         """Fall back to an earlier state, cancel the device's orders, and try again at `due`."""
         if self.locked:
             log.warning("device %d lost its lock: %s", self.device, reason)
@@ -117,9 +122,9 @@ class DeviceController:
             due + self.tracker.queued / 2,
             Request(cancel=True, taken=self.request.taken),
         )
-        self.tracker.lose()
+        self.tracker.lose(keep_cfo)
         self.epoch += 1
-        self._misses = 0
+        self._misses = self._excused = 0
 
     def arm(self) -> None:
         """Note that a timed device has been given the access point's time."""
@@ -155,6 +160,9 @@ class DeviceController:
 
     def on_missed(self, now: int) -> None:
         """Note that the device's pilots were not found in a burst that it was ordered to send."""
+        if self._excused:  # the device skipped this burst, and its timing is still right
+            self._excused -= 1
+            return
         self._misses += 1
         if self.state != State.SEARCHING and self._misses >= _MAX_MISSES:
             self._drop_lock(State.SEARCHING, f"it was missing from {_MAX_MISSES} bursts", now)

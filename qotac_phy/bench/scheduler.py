@@ -33,8 +33,13 @@ log = logging.getLogger(__name__)
 # The silence on each side of a device's first sounding burst. Its timing is only known from the
 # number of samples that the device has written, which is wrong by a buffer or two.
 _SOUNDING_GUARD_BUFFERS = 3
-# `lead_buffers` covers a transmit queue of this depth. A deeper queue is added to the lead.
-_USUAL_QUEUE_BUFFERS = 8
+# `lead_buffers` covers a transmit queue of this depth. Any further depth is added to the lead, so
+# that an order always has the same time to reach its device.
+_COVERED_QUEUE_BUFFERS = 4
+# A free-running radio is taken to queue this much, unless it is measured to queue more. This
+# covers a Pluto. The measurement depends on thread timing, so an emulated run that used it would
+# not be repeatable.
+_USUAL_QUEUE_BUFFERS = 9
 # Each step orders bursts for this long past the lead, so that a slow step leaves no gap.
 _ORDER_SPAN_BUFFERS = 4
 # A sounding burst is accepted this late, because an unknown radio may queue seconds of samples.
@@ -165,7 +170,9 @@ class Scheduler:
         """Order the bursts that are due `lead_buffers` after position `now`."""
         queued = max(controller.tracker.queued for controller in self._controllers)
         horizon = now + self._bench.lead_buffers * self._block
-        horizon += math.ceil(queued) if queued > _USUAL_QUEUE_BUFFERS * self._block else 0
+        if self._clock is None:
+            queued = max(math.ceil(queued), _USUAL_QUEUE_BUFFERS * self._block)
+            horizon += queued - _COVERED_QUEUE_BUFFERS * self._block
         self._cursor = max(self._cursor, horizon)
         if self._clock is not None and not self._clock.is_set(now):
             return

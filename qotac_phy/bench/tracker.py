@@ -62,7 +62,7 @@ class Tracker:
 
     @property
     def has_measurement(self) -> bool:
-        return bool(self._history)
+        return bool(self._history) and not self._lost
 
     @property
     def knows_drift(self) -> bool:
@@ -84,17 +84,21 @@ class Tracker:
         else:
             self.queued = max(_QUEUE_MEMORY * self.queued, self._origin + self._ahead)
 
-    def lose(self) -> None:
-        """Forget the timing, because the stream may have shifted."""
-        self._history.clear()
+    def lose(self, keep_cfo: bool = False) -> None:
+        """Forget the timing, because the stream may have shifted.
+
+        An underflow does not change the CFO. With `keep_cfo`, one sounding restores the lock.
+        """
+        if not keep_cfo:
+            self._history.clear()
         self._origin, self._lost = math.inf, True
 
     def observe(self, order: Order, arrival: float, cfo_hz: float) -> None:
         """Update the estimates: the ordered burst arrived at this position, with this CFO."""
-        rate = self._profile.sample_rate
+        rate, is_first = self._profile.sample_rate, not self.has_measurement
         self._sent_at, self._arrival = order.at, arrival
         self._origin, self._lost = arrival - order.at, False
-        if not self._history:
+        if is_first:
             self.queued = self._origin + self._ahead
         elif self.knows_drift and arrival - self._history[-1][0] < _ENTRY_S * rate:
             return
@@ -111,7 +115,7 @@ class Tracker:
         The burst is to arrive at position `target`. Before the first measurement, this is coarse.
         """
         profile, ahead = self._profile, target - self._arrival
-        if not self._history:
+        if not self.has_measurement:
             return Placement(target - self._origin, 1.0, self._tuned_hz / profile.sample_rate)
         cfo_hz = self._cfo_hz + self._drift_hz_s * ahead / profile.sample_rate
         mean_stretch = 1 + (self._cfo_hz + cfo_hz) / 2 / profile.center_frequency

@@ -46,7 +46,7 @@ _FULL_SCALE, _UNUSED_BITS = 2048, 4
 _STATUS_REGISTER, _OVERFLOW, _UNDERFLOW = 0x80000088, 4, 1
 # The queues, in buffers of about 16 ms. The host may stall for that long without losing samples.
 # A deep receive queue adds no delay, but the transmit queue delays every correction.
-_RECEIVE_BUFFERS, _TRANSMIT_BUFFERS = 16, 4
+_RECEIVE_BUFFERS, _TRANSMIT_BUFFERS = 16, 8
 # After a program has died, its Pluto may need a moment to notice and to free the buffer.
 _RELEASE_WAIT_S = 1.0
 

@@ -26,6 +26,7 @@ from qotac_phy import (
 )
 from qotac_phy.bench import device_pool
 from qotac_phy.bench.messages import Request, Status, Welcome
+from qotac_phy.bench.node import Node
 from qotac_phy.bench.wire import Wire, shared_key
 from qotac_phy.emulation.radio import PERFECT
 from qotac_phy.emulation.virtual import VirtualBench
@@ -277,3 +278,62 @@ def test_a_bench_lines_its_files_up_by_time(pluto_driver, folder):
         rows = run_bench(bench).reception.results
     assert rows.time.tolist() == [f"12:00:0{s}" for s in range(5)]
     assert np.allclose(rows.f, [0, 9, 13.5, 27, 36], atol=2)
+
+
+def test_orders_that_come_too_late_cost_their_bursts_but_not_the_lock(pluto_driver, monkeypatch):
+    send, held = Node.send, []
+
+    def delay_some_orders(node, request):
+        orders = request.orders
+        held.extend((node, order) for order in orders if 10 <= order.number < 16 and order.count)
+        request.orders = [order for order in orders if (node, order) not in held]
+        # They reach the device once it has written past their place in its stream.
+        due = [o for own, o in held if own is node and node.receive().written > o.at]
+        held[:] = [(own, o) for own, o in held if not (own is node and o in due)]
+        request.orders += due
+        send(node, request)
+
+    monkeypatch.setattr(Node, "send", delay_some_orders)
+    with VirtualBench("pluto", seed=1) as virtual:
+        run = run_bench(virtual.bench, bursts=40)
+    assert [device.locks for device in run.devices] == [1, 1]
+    assert run.bursts_whole == 34
+
+
+def test_after_an_underflow_one_sounding_burst_restores_the_lock(pluto_driver, monkeypatch):
+    send, soundings = Node.send, []
+
+    def count(node, request):
+        soundings.extend(order for order in request.orders if not order.count)
+        send(node, request)
+
+    def slip_once(run):
+        if run.reception.bursts_received and not before:
+            before.append(len(soundings))
+            virtual.emulators[1].radio.slip_times = [0]
+
+    before = []
+    monkeypatch.setattr(Node, "send", count)
+    with VirtualBench("pluto", seed=1) as virtual:
+        run = run_bench(replace(virtual.bench, resend=True), bursts=50, on_update=slip_once)
+    assert (run.devices[0].locks, run.bursts_whole) == (2, 50)
+    assert len(soundings) == before[0] + 1
+    assert run.summary()["nmse_f_db"] < virtual.bound_db + 1.5
+
+
+def test_a_bench_compiles_nothing_once_its_radios_are_open(pluto_driver, folder):
+    code = """
+from numba.core.dispatcher import Dispatcher
+from qotac_phy import run_bench
+from qotac_phy.emulation.virtual import VirtualBench
+
+def record(self, signature, original=Dispatcher.compile):
+    if virtual.medium.now:
+        print(self.py_func.__name__)
+    return original(self, signature)
+
+with VirtualBench("pluto") as virtual:
+    Dispatcher.compile = record
+    print(run_bench(virtual.bench, bursts=5, out="r.csv", reports="r.jsonl").bursts_whole)
+"""
+    assert subprocess.check_output([sys.executable, "-c", code], text=True).split() == ["5"]

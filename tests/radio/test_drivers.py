@@ -119,7 +119,7 @@ def test_stopping_a_transmitter_leaves_it_quiet(virtual):
 def test_an_error_in_mid_stream_leaves_the_transmitter_quiet(virtual):
     virtual.emulators[1].radio.analogue = PERFECT
     with pytest.raises(KeyError), open_sink(virtual.bench.devices[0], LINK) as sink:
-        sink.write(np.full(200000, 0.5, np.complex64))
+        sink.write(np.full(400000, 0.5, np.complex64))
         raise KeyError
     assert np.abs(virtual.emulators[1].radio.segments[0].samples) == pytest.approx(0.5, abs=1e-3)
     assert is_quiet(virtual.emulators[1])
