@@ -15,7 +15,7 @@ import scipy.io.wavfile
 from hypothesis import given
 from hypothesis import strategies as st
 
-from qotac_phy import InputError, inspect, load_bench, load_profile, load_readings, replay
+from qotac_phy import InputError, inspect, line_up, load_bench, load_profile, load_readings, replay
 from qotac_phy.files.arrays import load_matrices
 from qotac_phy.files.profiles import checked_profile
 from qotac_phy.profile import Profile, Stream, profile_to_tables
@@ -67,6 +67,23 @@ FILES = {
     "a.toml": (PROFILE_TEXT.encode(), load_profile),
     "bench.toml": ((ROOT / "hardware/pluto-bench.toml").read_bytes(), load_bench),
     "a.csv": (b'title\nf;g\n1,5;"1"\n2;0,5\n', lambda path: load_readings(path, LINK)),
+    "long.csv": (
+        b'id,"t (CET)",f,g\n,,K,%\n'
+        + b"".join(b"%d,25.10.2026 02:%d0,1.5,1\n" % (n % 2, n // 2) for n in range(12)),
+        lambda path: line_up(
+            path,
+            LINK,
+            time=2,
+            device_column="id",
+            missing="hold",
+            timezone="Etc/GMT-1",
+            max_hold=600,
+        ),
+    ),
+    "serial.txt": (
+        b"12:00:00.1 -> f,g\n" + b"".join(b"12:00:0%d.1 -> 1,1\n" % n for n in range(9)),
+        lambda path: load_readings(path, LINK, time="time", missing="hold"),
+    ),
     "values.npy": (
         saved(lambda s: np.save(s, np.ones((3, 2)))),
         lambda path: load_readings(path, LINK),

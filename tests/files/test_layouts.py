@@ -70,6 +70,20 @@ def test_layouts(name, encoding, newline):
     assert load_readings("a.txt", LINK, **options).tolist() == EXPECTED
 
 
+def test_an_error_message_in_a_serial_monitor_can_be_held():
+    Path("a.txt").write_text("12:00:00 -> 1,2\n12:00:02 -> Read failed!\n12:00:04 -> 3,4\n")
+    with pytest.raises(InputError, match=r"line 2.*--missing-values='Read failed!'"):
+        load_readings("a.txt", LINK)
+    held = load_readings("a.txt", LINK, missing="hold", missing_values="Read failed!")
+    assert held.tolist() == [[1, 1, 3], [2, 2, 4]]
+
+
+def test_a_blank_line_in_a_single_column_is_a_missing_reading():
+    Path("a.csv").write_text("f\n1\n\n3\n\n")
+    link = Profile(devices=1, f=LINK.f)
+    assert load_readings("a.csv", link, missing="hold").tolist() == [[1, 1, 3]]
+
+
 def test_a_serial_monitor_can_be_piped_in(monkeypatch):
     text = "".join(f"12:00:0{n}.000 -> {f},{g}\n" for n, (f, g) in ROWS)
     monkeypatch.setattr(sys, "stdin", io.TextIOWrapper(io.BytesIO(text.encode())))

@@ -115,6 +115,7 @@ def test_a_start_without_a_zone_is_read_in_the_logs_zone(caplog):
     [
         [*range(0, 300, 10), *range(3, 100, 10)],
         [*range(0, 300, 10), *range(275, 900, 10)],
+        [*range(0, 300, 10), *range(283, 900, 10)],
         [*range(0, 300, 30), *range(1, 29), *range(31, 59), *range(61, 89)],
         np.r_[tuple(np.random.default_rng(k).uniform(1, 60, 40).cumsum() for k in (0, 1))],
     ],
@@ -200,5 +201,7 @@ def test_fault_codes():
     assert lined("b.csv", outside="clip", missing_values="").f[0].tolist() == [1, 0]
     with pytest.raises(InputError, match=r"line 3.*--missing hold"):
         lined("b.csv", missing_values=-999)
+    with pytest.raises(InputError, match="with a decimal point"):
+        lined(name, missing="hold", missing_values="err,-999,0")
     for codes in ("-999,err", [-999, "ERR"]):
         assert lined(name, missing="hold", missing_values=codes).f[0].tolist() == [1.5] * 4 + [2.5]

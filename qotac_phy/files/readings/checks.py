@@ -44,7 +44,7 @@ class FilledRows:
     def duration(self, age: float) -> str:
         if self.times is None:
             return f"{age:.0f} row(s)"
-        return f"{age:.10g} s" + (" (or time units)" if self.times.kind == NUMBER else "")
+        return f"{age:.10g} " + ("in the unit of its times" if self.times.kind == NUMBER else "s")
 
 
 def fill_rows(

@@ -92,10 +92,12 @@ class NumberParser:
         """
         self._decimal, self._delimiter, self._may_miss = decimal, delimiter, may_miss
         self._words = MISSING_WORDS | {_tidy(code).lower() for code in fault_codes}
+        # On the command line, the code -99,9 would be split into the two codes -99 and 9.
+        self._split_codes = {f"{a},{b}" for a, b in itertools.pairwise(fault_codes)}
         self._codes = []
         for code in fault_codes:
             with suppress(ValueError):
-                self._codes.append(float(_tidy(code)))
+                self._codes.append(float(_tidy(code).replace(",", ".")))
 
     def parse(self, columns: Sequence[NDArray[Any]], titles: Sequence[str]) -> Real:
         """Return the columns as `[column, row]`. They share one decimal mark."""
@@ -141,6 +143,9 @@ class NumberParser:
                 return cells.astype(float)[index]
         values = np.full(len(cells), np.nan)
         for i, cell in enumerate(map(_tidy, cells)):
+            if cell in self._split_codes and is_number(cell):
+                cause = f"= {cell}: in --missing-values, write this number with a decimal point"
+                raise RowError(int(np.argmax(index == i)), cause, title)
             try:
                 values[i] = _to_number(cell, decimal)
             except ValueError:
@@ -157,7 +162,7 @@ class NumberParser:
             return f"= {cell!r:.40} is not a number with {decimal!r} as its decimal mark"
         return (
             f"= {cell!r:.40} is not a number. If it marks a missing reading, give "
-            f"--missing-values={shlex.quote(cell[:40])} --missing hold"
+            f"--missing-values={shlex.quote(cell[:100])} --missing hold"
         )
 
 

@@ -1,5 +1,6 @@
 """Sort the readings of one sensor by time, and refuse a log whose times start again."""
 
+import logging
 from dataclasses import replace
 
 import numpy as np
@@ -8,6 +9,8 @@ from ...dsp import Real
 from ...errors import InputError
 from ...times import CLOCK, DAY_S, LOCAL
 from .sensor_log import SensorLog
+
+logger = logging.getLogger(__name__)
 
 
 def _advice(log: SensorLog) -> str:
@@ -44,19 +47,28 @@ def _second_run(seconds: Real) -> int | None:
 
     A row is late if an earlier row has a later time. A row that was merely delayed leaves a gap
     among the rows that came on time, and belongs into that gap. In a second run, consecutive late
-    rows fall between rows that have no gap between them. A gap is a step of over 1.5 times the
-    median. If over a quarter of all steps go backwards, the rows are shuffled and have no runs.
+    rows fall between rows that have no gap between them. In a regular log, one such row is enough
+    if the next row follows it at the usual step. A gap is a step of over 1.5 times the median.
+    If over a quarter of all steps go backwards, the rows are shuffled and have no runs.
+
+    These limits are empirical, and tests/files/test_timeline.py holds them.
     """
     is_late = seconds < np.maximum.accumulate(seconds)
     on_time, late = np.flatnonzero(~is_late), np.flatnonzero(is_late)
     steps, adjacent = np.diff(seconds[on_time]), np.diff(on_time) == 1
-    if not adjacent.any() or 4 * np.sum(np.diff(seconds) < 0) > len(seconds) - 1:
+    if not (len(late) and adjacent.any()) or 4 * np.sum(np.diff(seconds) < 0) > len(seconds) - 1:
         return None
+    usual = np.median(steps[adjacent])
     # Place i lies between the rows i - 1 and i that came on time.
-    has_no_gap = np.r_[False, adjacent & (steps <= 1.5 * np.median(steps[adjacent]))]
+    has_no_gap = np.r_[False, adjacent & (steps <= 1.5 * usual)]
     places = np.searchsorted(seconds[on_time], seconds[late])
     fits_nowhere = has_no_gap[places]
-    in_a_run = fits_nowhere[:-1] & fits_nowhere[1:] & (np.diff(late) == 1) & (np.diff(places) > 0)
+    in_a_run = (
+        fits_nowhere & np.r_[fits_nowhere[1:] & (np.diff(late) == 1) & (np.diff(places) > 0), False]
+    )
+    is_usual = np.abs(np.diff(seconds, append=np.inf) / usual - 1) < 0.25
+    if is_usual.mean() >= 0.6:
+        in_a_run |= fits_nowhere & is_usual[late]
     if not in_a_run.any():
         return None
     return int(np.flatnonzero(np.diff(seconds[: late[np.argmax(in_a_run)] + 1]) < 0)[-1]) + 1
@@ -84,5 +96,11 @@ def sorted_by_time(log: SensorLog, check_runs: bool) -> SensorLog:
             f"{log.place(row)}: the time goes back from {log.times[row - 1]} to {log.times[row]}, "
             f"and the next rows overlap the earlier ones. {_advice(log)}. "
             "To sort them all the same, give --order time"
+        )
+    for step in np.flatnonzero(np.diff(log.times.seconds) < 0)[:1].tolist():
+        logger.info(
+            "%s: the rows were sorted, because the time goes back at %s",
+            log.name,
+            log.place(step + 1),
         )
     return log[np.argsort(log.times.seconds)]

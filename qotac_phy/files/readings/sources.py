@@ -97,11 +97,12 @@ def _array_table(titles: list[str], arrays: Sequence[Any], selections: list[Sele
     """Build a table from columns that are in memory, as NumPy arrays or pandas Series."""
     require(len(arrays[0]), "has no readings")
     sample = list(zip(*(map(str, array[:HEAD_LINES]) for array in arrays), strict=True))
-    columns = {}
+    columns, wanted = {}, {i for selection in selections for i in selection.columns}
     for i in _columns_to_read(titles, selections, sample):
         array, kind = arrays[i], arrays[i].dtype.kind
-        require(kind not in "cV" and array.ndim == 1, f"must hold real numbers, not {array.dtype}")
-        if kind in "mM":
+        if kind in "cV" or array.ndim != 1:
+            require(i not in wanted, f"must hold real numbers, not {array.dtype}")
+        elif kind in "mM":
             columns[i] = array
         elif isinstance(array.dtype, np.dtype) and kind in "biuf":
             columns[i] = np.asarray(array)

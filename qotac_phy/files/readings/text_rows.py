@@ -73,6 +73,15 @@ class RowChecker:
             cells = [cell.strip() for cell in text.split(header.delimiter)]
             is_header = list(map(plain_name, cells)) == self._names[1:]
             is_empty = not any(cells) or (is_header and not any(map(is_number, cells)))
+            if (
+                not is_empty
+                and not any(map(is_number, cells))
+                and len(cells) < len(self._names) - 1
+            ):
+                # An error message stands for a missing reading in every column.
+                text = header.delimiter.join(
+                    ['"' + stamped[2].replace('"', "") + '"'] * (len(self._names) - 1)
+                )
             line = "\n" if is_empty else f"{stamped[1]}{header.delimiter}{text}\n"
         if header.spaced_times:
             line = SPACED_TIME.sub("T", line)

@@ -181,7 +181,9 @@ def by_grid(
             positions.append(_grid_positions(own, first, interval, holds))
             require(positions[-1][-1] >= 0, f"has no reading from the profile's start {start} on")
         if early := np.count_nonzero(positions[-1] < 0):
-            log.warning("%s: skipped %d row(s) from before the profile's start", own.name, early)
+            held = ", except to hold the last one" if holds and 0 not in positions[-1] else ""
+            message = "%s: skipped %d row(s) from before the profile's start%s"
+            log.warning(message, own.name, early, held)
     rows = int(max(own[-1] for own in positions)) + 1
     seconds = np.round(first.seconds + interval * np.arange(rows), 9)
     return Timeline(rows, positions, Times(seconds, first.kind))
