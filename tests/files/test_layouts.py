@@ -11,6 +11,8 @@ import openpyxl
 import pytest
 
 from qotac_phy import InputError, Profile, Stream, load_readings
+from qotac_phy.files.readings.load import stream_readings
+from qotac_phy.files.readings.reading_options import ReadingOptions
 
 LINK = Profile(devices=1, f=Stream("mean", (0, 50)), g=Stream("mean", (0, 100)))
 EXPECTED = [[20.5, 21, 22], [45, 46, 47]]
@@ -82,6 +84,19 @@ def test_a_blank_line_in_a_single_column_is_a_missing_reading():
     Path("a.csv").write_text("f\n1\n\n3\n\n")
     link = Profile(devices=1, f=LINK.f)
     assert load_readings("a.csv", link, missing="hold").tolist() == [[1, 1, 3]]
+
+
+def test_a_full_burst_is_sent_while_the_pipe_is_still_open(monkeypatch):
+    link = Profile(devices=1, f=LINK.f, g=LINK.g, values_per_burst=2)
+    read_end, write_end = os.pipe()
+    os.set_blocking(read_end, False)  # so that reading too far ends the input, and does not hang
+    with open(read_end) as stdin, open(write_end, "wb", buffering=0) as sensor:
+        monkeypatch.setattr(sys, "stdin", stdin)
+        sensor.write(b"f,g\n1,2\n3,4\n")
+        batches = stream_readings("-", link, ReadingOptions())
+        assert next(batches).tolist() == [[1, 3], [2, 4]]
+        sensor.write(b"5,6\n7,8\n")
+        assert next(batches).tolist() == [[5, 7], [6, 8]]
 
 
 def test_a_serial_monitor_can_be_piped_in(monkeypatch):

@@ -54,6 +54,11 @@ def test_a_zone_in_the_header_or_by_name(header, cell):
     assert lined(log("a.csv", [cell], header=header)).time.tolist() == ["2026-07-01T12:00:00Z"]
 
 
+def test_the_offset_changes_with_summer_time():
+    name = log("a.csv", ["2026-10-25T02:59:59.5+02:00", "2026-10-25T02:00:00.5+01:00"])
+    assert lined(name).time.tolist() == ["2026-10-25T00:59:59.500Z", "2026-10-25T01:00:00.500Z"]
+
+
 def test_an_ambiguous_zone_needs_its_name():
     log("a.csv", ["2026-01-01 20:00:00 CST"])
     with pytest.raises(InputError, match=r"line 2.*--timezone"):

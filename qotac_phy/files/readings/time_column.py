@@ -11,13 +11,14 @@ from numpy.typing import NDArray
 
 from ...dsp import Integer
 from ...errors import InputError, RowError
-from ...times import LOCAL, NUMBER, UTC, ZONE_HOURS, Times, parse_times
+from ...times import LOCAL, NUMBER, UTC, ZONE_HOURS, Times, offset_seconds, parse_times
 from .numbers import NumberParser, is_number
 from .reading_options import ReadingOptions
 from .sources import Table
 from .zones import ZONE_NAME, abbreviations_of, find_zone, to_utc, zone_in_header
 
 _ISO_LINES = r"(?:\d{4}-\d\d-\d\d[T ]\d\d:\d\d:\d\d(?:\.\d+)?%s\n)*+"
+_ISO_OFFSET = r"[+-]\d\d:\d\d"
 _ZONE_AT_END = re.compile(rf"(?<=[\dMm]) *[\[(]?({ZONE_NAME})[\])]?$")
 
 
@@ -69,19 +70,36 @@ def _from_datetimes(column: Any) -> TimeColumn:
     return TimeColumn(Times(seconds, kind), np.full(len(seconds), zoned))
 
 
-def _from_text(cells: list[str], options: ReadingOptions, given: tzinfo | None) -> TimeColumn:
-    """Convert dates or times of day. pandas reads ISO 8601, and `parse_times` all other forms."""
+def _from_iso(cells: list[str]) -> TimeColumn | None:
+    """Convert a column in which every cell is in ISO 8601, or return None for any other."""
     import pandas as pd
 
+    has_offset = bool(re.fullmatch(_ISO_OFFSET, cells[0][-6:]))
+    suffix = _ISO_OFFSET if has_offset else "Z" if cells[0].endswith("Z") else ""
+    if not re.fullmatch(_ISO_LINES % suffix, "\n".join(cells) + "\n"):
+        return None
+    # pandas is slow with UTC offsets, so these are subtracted here.
+    texts = [cell[:-6] for cell in cells] if has_offset else cells
+    try:
+        found = _from_datetimes(pd.to_datetime(texts, format="ISO8601"))
+    except ValueError:  # `parse_times` names the bad row
+        return None
+    if not has_offset:
+        return found
+    index, offsets = pd.factorize(np.array([cell[-6:] for cell in cells], object))
+    seconds = found.times.seconds - np.array(list(map(offset_seconds, offsets)))[index]
+    return TimeColumn(Times(seconds, UTC), np.ones(len(cells), bool))
+
+
+def _from_text(cells: list[str], options: ReadingOptions, given: tzinfo | None) -> TimeColumn:
+    """Convert dates or times of day. pandas reads ISO 8601, and `parse_times` all other forms."""
     zone = None
     if (named := _ZONE_AT_END.search(cells[0])) and not re.search(r"[+-]\d\d:\d\d\W", cells[0]):
         with suppress(InputError):
             zone = find_zone(named[1])
             cells = [cell.removesuffix(named[0]) for cell in cells]
-    suffix = "Z" if cells[0].endswith("Z") else ""
-    if re.fullmatch(_ISO_LINES % suffix, "\n".join(cells) + "\n"):
-        with suppress(ValueError):  # `parse_times` finds the bad row
-            return replace(_from_datetimes(pd.to_datetime(cells, format="ISO8601")), zone=zone)
+    if found := _from_iso(cells):
+        return replace(found, zone=zone)
     zone_hours = ZONE_HOURS | abbreviations_of(given)
     return TimeColumn(*parse_times(cells, options.date_order, zone_hours), zone)
 
