@@ -173,12 +173,14 @@ def _score(capture: Capture, profile: Profile) -> tuple[int, float]:
     """Decode the first bursts, and return the number of unflagged ones and a total score.
 
     A burst scores -log2(NMSE), which is about the number of bits that each of its values carries,
-    up to 10. It scores 0.1 more for being found at all.
+    up to 10. It scores 0.1 more for being found at all. If its scheme predicts no NMSE, a delivered
+    burst scores one bit.
     """
     clean, bits = set(), {}
     for burst in first_bursts(capture, profile, _TRIAL_SAMPLES):
         if burst.number is not None:
-            bits[burst.number] = 0.1 - np.log2(np.clip(max(burst.nmse or [1]), 1e-3, 1))
+            nmse = np.nan_to_num(max(burst.nmse or [1]), nan=0.5)
+            bits[burst.number] = 0.1 - np.log2(np.clip(nmse, 1e-3, 1))
             clean |= set() if burst.flags else {burst.number}
     return len(clean), sum(bits.values())
 

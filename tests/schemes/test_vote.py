@@ -3,6 +3,7 @@
 import binascii
 import hashlib
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -10,6 +11,7 @@ from scipy.special import betainc
 from scipy.stats import binom
 
 from qotac_phy import Channel, InputError, Stream, Transmitter, simulate, sweep
+from qotac_phy.files.profiles import profile_text
 from tests.support import codes, decode, gaussian, over_air, profile, rows_of, waveforms
 
 MAJORITY = Stream("majority", (-1, 1))
@@ -154,3 +156,10 @@ def test_a_strong_spur_is_flagged():
 def test_a_coherent_profile_calls_it_another_profile():
     samples = over_air(waveforms(link(3), F, F), H)
     assert codes(decode(replace(link(3), scheme="qotac"), samples)) == {"other_profile"}
+
+
+def test_inspect_finds_the_right_number_of_channels(qotac):
+    line = "inspect --format cf32 --rate 2e6 --channels 4 --profile"
+    Path("raw.cf32").write_bytes(over_air(waveforms(link(3), F, F), H).T.tobytes())
+    Path("vote.toml").write_text(profile_text(link(3)))
+    assert "--channels 2" in qotac(line, "vote.toml", "raw.cf32").out
