@@ -18,9 +18,9 @@ def command(
     to: Annotated[str, Option(metavar="RADIO", help="pluto:URI or soapy:ARGS.")],
     values: Annotated[
         list[Path] | None,
-        Option(metavar="FILE", help="Readings as CSV, .xlsx or .npy; made-up ones if not given."),
+        Option(metavar="FILE", help="Readings as CSV, .xlsx or .npy. The default is random."),
     ] = None,
-    key_file: Annotated[Path | None, Option(help="The shared key; needed off loopback.")] = None,
+    key_file: Annotated[Path | None, Option(help="The key that both hosts share.")] = None,
     scheme: options.Scheme = None,
     reading: ReadingFlags = NO_FLAGS,
     gain: options.Gain = None,
@@ -29,7 +29,7 @@ def command(
     time_source: options.TimeSource = None,
     channel: options.TxChannel = 0,
 ) -> None:
-    """Bring a radio on this host into a bench on another."""
+    """Run one device of a bench that is on another host."""
     from ..bench.remote import join
     from ..files.profiles import load_profile
     from ..files.readings.load import load_readings

@@ -59,7 +59,10 @@ def command(
     record: options.Record = None,
     as_json: options.Json = False,
 ) -> None:
-    """Run a bench on emulated radios, through their real drivers."""
+    """Run a bench on emulated radios, through their real drivers.
+
+    BENCH is two-plutos, three-plutos, rtl-sdr, pluto or soapy.
+    """
     from ..emulation.launch import run_command
     from ..emulation.radio import PERFECT
     from ..emulation.virtual import VirtualBench, ready_profile

@@ -1,4 +1,4 @@
-"""A threaded server on 127.0.0.1 that hands each connection to a method."""
+"""The TCP server of an emulated radio. It listens only on 127.0.0.1."""
 
 import socket
 import socketserver
@@ -9,6 +9,8 @@ from typing import IO, Self
 
 
 class LoopbackServer(ABC):
+    """A server on a free port that calls `serve` on a new thread for each connection."""
+
     def __init__(self) -> None:
         emulator = self
 

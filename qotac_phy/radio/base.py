@@ -29,7 +29,7 @@ class RadioSettings:
     Example:
         >>> from qotac_phy import RadioSettings
         >>> RadioSettings(radio="pluto:ip:192.168.2.1", gain_db=30, antennas=1).gain_db
-        30
+        30.0
     """
 
     #: The address: `pluto:URI` or `soapy:ARGS`.
