@@ -5,7 +5,6 @@ point answers with a scale for each tensor. All devices then send their scaled v
 time, and bursts that are lost are sent again.
 """
 
-import math
 from dataclasses import dataclass, replace
 from fractions import Fraction
 from typing import Any, Self
@@ -201,10 +200,10 @@ class Link:
         heard_offers = [offer for offer, own in zip(offers, heard, strict=True) if offer and own]
         counters = _mean_counters(heard_offers, shares[heard])
         return Aggregate(
-            mean=form.like(mean, [round(x) for x in counters]),
-            std=form.like(std, [0] * len(counters)),
-            low=form.like(low, [math.floor(x) for x in counters], rounding=-1),
-            high=form.like(high, [math.ceil(x) for x in counters], rounding=1),
+            mean=form.like(mean, counters),
+            std=form.like(std, [Fraction()] * len(counters)),
+            low=form.like(low, counters, rounding=-1),
+            high=form.like(high, counters, rounding=1),
             heard=heard,
             scheme=profile.scheme,
             spreading=profile.spreading,

@@ -1,10 +1,13 @@
 """Convert a model's tensors to NumPy arrays, and convert results back to the model's own form."""
 
 import hashlib
+import math
 import sys
 from collections import OrderedDict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from fractions import Fraction
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -27,7 +30,9 @@ def _array(tensor: Any) -> NDArray[Any]:
             narrow = tensor.is_floating_point() and tensor.element_size() < 4
             tensor = (tensor.float() if narrow else tensor).numpy()
         array = np.asarray(tensor)
-    except (ValueError, TypeError, RuntimeError):
+        if array.dtype.kind in "OUS":  # Decimals, fractions, or numbers that are written as text.
+            array = array.astype(float)
+    except (ValueError, TypeError, RuntimeError, OverflowError):
         array = np.asarray(None)
     require(array.dtype.kind in "biuf", "must be real numbers, all of one shape")
     return array
@@ -59,7 +64,7 @@ class Update:
 
     def _is_counter(self, key: Any) -> bool:
         array = self.arrays[key]
-        return key is not None and array.size == 1 and array.dtype.kind != "f"
+        return array.size == 1 and array.dtype.kind != "f" and not self.is_one_array
 
     @property
     def tensors(self) -> dict[Any, NDArray[Any]]:
@@ -90,28 +95,49 @@ class Update:
         """Repeat one number for each tensor, to give one number for each of its values."""
         return np.repeat(per_tensor, [array.size for array in self.tensors.values()])
 
-    def like(self, values: Real, counters: Sequence[int], rounding: int = 0) -> Any:
+    @cached_property
+    def is_one_array(self) -> bool:
+        """True for a vector, and for a list of NumPy arrays that all have the same shape."""
+        if None in self.arrays or isinstance(self.given, Mapping):
+            return None in self.arrays
+        one_shape = len({array.shape for array in self.arrays.values()}) == 1
+        return one_shape and not any(map(_is_torch, self.given))
+
+    def like(self, values: Real, counters: Sequence[Fraction], rounding: int = 0) -> Any:
         """Return `values`, a vector of all tensors' values, in the form and types of this update.
 
         A value that a type cannot hold is rounded down if `rounding` is −1, up if it is +1, and
-        to the nearest value if it is 0.
+        to the nearest value if it is 0. If the update is one array, the result is one array of
+        doubles, and nothing is rounded.
         """
+        whole: Any = (math.floor, round, math.ceil)[rounding + 1]
         stops = np.cumsum([array.size for array in self.tensors.values()])
-        pieces, counts = iter(np.split(values, stops)), iter(counters)
+        pieces, counts = (
+            iter(np.split(values, stops)),
+            map(whole, counters),
+        )
         made = {}
         for key, array in self.arrays.items():
             own = np.array(next(counts) if self._is_counter(key) else next(pieces))
             made[key] = own.reshape(array.shape)
         if None in made:
             return made[None]
+        if self.is_one_array:
+            return np.stack([made[i] for i in range(len(made))])
+        return self.with_entries(made, rounding)
+
+    def with_entries(self, entries: Mapping[Any, NDArray[Any]], rounding: int = 0) -> Any:
+        """Return one new array for each key of `arrays`, in the form and types of this update."""
+        if None in entries:
+            return self._typed(None, entries[None], rounding)
         if not isinstance(self.given, Mapping):
             kind = tuple if isinstance(self.given, tuple) else list
-            return kind(self._typed(i, made[i], rounding) for i in range(len(made)))
+            return kind(self._typed(i, entries[i], rounding) for i in range(len(entries)))
         mapping = OrderedDict if isinstance(self.given, OrderedDict) else dict
-        return mapping((key, self._typed(key, made[key], rounding)) for key in self.given)
+        return mapping((key, self._typed(key, entries[key], rounding)) for key in self.given)
 
     def _typed(self, key: Any, values: NDArray[Any], rounding: int) -> Any:
-        given, dtype = self.given[key], self.arrays[key].dtype
+        given, dtype = self.given if key is None else self.given[key], self.arrays[key].dtype
         if dtype.kind == "f":
             if rounding:
                 # Move by one unit in the last place, so that rounding cannot move back past it.
@@ -131,7 +157,7 @@ class Update:
         values = np.asarray(values, dtype)
         if _is_torch(given):
             return given.new_tensor(values)
-        return type(given)(values) if np.isscalar(given) else values  # type: ignore[arg-type]
+        return type(given)(values.item()) if np.isscalar(given) else values  # type: ignore[arg-type]
 
 
 def updates_of(vectors: Any) -> list[Update | None]:
@@ -139,7 +165,9 @@ def updates_of(vectors: Any) -> list[Update | None]:
 
     None stands for a device that is absent or on another host.
     """
-    listed = isinstance(vectors, list | tuple) or np.ndim(vectors) > 1
+    if not (isinstance(vectors, Sequence | Mapping) or _is_torch(vectors)):
+        vectors = np.asarray(vectors)  # The rows of a table, such as a DataFrame, are the devices.
+    listed = isinstance(vectors, Sequence) or getattr(vectors, "ndim", 0) > 0
     require(listed and len(vectors), "give a vector, a mapping or a list of tensors per device")
     updates: list[Update | None] = []
     for device, given in enumerate(vectors):

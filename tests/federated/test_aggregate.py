@@ -1,9 +1,11 @@
 """Models over a simulated channel."""
 
 import tracemalloc
-from collections import OrderedDict
+from collections import OrderedDict, deque
+from decimal import Decimal
 
 import numpy as np
+import pandas as pd
 import pytest
 from msgspec import structs
 
@@ -74,6 +76,34 @@ def test_the_interval_of_dense_updates_is_a_few_error_bars_wide(model, choices):
     x = vectors(4)
     found = aggregate(x, Channel(antennas=8), model=model, **choices)
     assert 5 < np.median((found.high - found.low) / 2 / found.std) < 13
+
+
+@pytest.mark.parametrize("length", [1, 40])
+def test_lists_of_arrays_of_one_shape_give_one_unrounded_array(length):
+    given = [[np.full(length, k), np.full(length, 3 * k)] for k in range(2)]
+    found = aggregate(given, Channel(snr_db=60))
+    for part in (found.mean, found.std, found.low, found.high):
+        assert (type(part), part.shape, part.dtype) == (np.ndarray, (2, length), float)
+    assert np.allclose(found.mean, [[0.5], [1.5]], atol=0.02)
+
+
+@pytest.mark.parametrize(
+    "form",
+    [
+        pd.DataFrame,
+        lambda x: pd.DataFrame(x).convert_dtypes(),
+        lambda x: [pd.Series(row) for row in x],
+        lambda x: x.astype(object),
+        lambda x: x.astype(str),
+        lambda x: [list(map(Decimal, row)) for row in x],
+        deque,
+    ],
+)
+def test_tables_and_other_kinds_of_numbers_give_the_result_of_an_array(form):
+    x = vectors(3, 50)
+    found, wanted = (aggregate(given, model="ideal").mean for given in (form(x), x))
+    assert type(found) is np.ndarray
+    assert np.array_equal(found, wanted)
 
 
 def test_a_narrow_type_is_rounded_outwards():
