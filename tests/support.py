@@ -1,5 +1,6 @@
 """What the tests share. Their channel is plain NumPy, independent of the package's simulator."""
 
+import socket
 import time
 from dataclasses import replace
 from pathlib import Path
@@ -117,3 +118,9 @@ def wait_until(condition, seconds=120):
     while not condition():
         assert time.monotonic() < deadline
         time.sleep(0.01)
+
+
+def free_port():
+    """A port on 127.0.0.1 that nothing listens on, for a server that the test starts next."""
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        return probe.getsockname()[1]

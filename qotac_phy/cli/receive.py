@@ -11,7 +11,9 @@ from .console import fail, say
 
 def command(
     profile: options.ProfileArgument,
-    radio: Annotated[str, Option("--from", metavar="RADIO", help="pluto:URI or soapy:ARGS.")],
+    radio: Annotated[
+        str, Option("--from", metavar="RADIO", help="pluto:URI, soapy:ARGS or zmq:tcp://HOST:PORT.")
+    ],
     out: Annotated[
         str,
         Option(
@@ -25,7 +27,10 @@ def command(
     seconds: Annotated[float | None, Option(help="Stop after this much air time.")] = None,
     antennas: Annotated[
         int | None,
-        Option(help="How many of the radio's receive channels to use. The default is all."),
+        Option(
+            help="How many of the radio's receive channels to use. The default is all. "
+            "For zmq:, the number of interleaved antennas, which is 1 by default."
+        ),
     ] = None,
     scheme: options.Scheme = None,
     combiner: options.Combiner = None,

@@ -18,7 +18,14 @@ def command(
         list[str],
         Option(metavar="FILE", help="Readings as CSV, .xlsx or .npy, or - for standard input."),
     ],
-    to: Annotated[str, Option(metavar="TARGET", help="NAME.sigmf-meta, pluto:URI or soapy:ARGS.")],
+    to: Annotated[
+        str,
+        Option(
+            metavar="TARGET",
+            help="NAME.sigmf-meta, pluto:URI, soapy:ARGS or zmq:tcp://HOST:PORT. "
+            "NAME.cf32, a named pipe and - get raw complex64 samples.",
+        ),
+    ],
     scheme: options.Scheme = None,
     reading: ReadingFlags = NO_FLAGS,
     gain: options.Gain = None,
@@ -30,11 +37,12 @@ def command(
         float | None, Option(metavar="SECONDS", help="Start at this hardware time.")
     ] = None,
 ) -> None:
-    """Send one device's readings to a file or a radio."""
+    """Send one device's readings to a file, a pipe or a radio."""
     from ..files.output import check_outputs
     from ..files.profiles import load_profile
     from ..files.readings.load import stream_readings
     from ..files.readings.reading_options import ReadingOptions
+    from ..files.recordings.raw_output import is_raw_target
     from ..files.recordings.recording import recording_paths
     from ..radio.base import RadioSettings
     from ..radio.connect import is_radio
@@ -56,8 +64,8 @@ def command(
             time_source=time_source,
             channel=channel,
         )
-    else:
-        check_outputs(recording_paths(to), [profile, source])
+    elif to != "-":
+        check_outputs([to] if is_raw_target(to) else recording_paths(to), [profile, source])
     batches = stream_readings(source, transmitter.profile, ReadingOptions(**reading), device)
     count = transmit_batches(transmitter, batches, target, at)
-    say(f"device {device}: {count} burst(s) sent to {to}")
+    say(f"device {device}: {count} burst(s) sent to {'standard output' if to == '-' else to}")

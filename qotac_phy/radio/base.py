@@ -32,7 +32,7 @@ class RadioSettings:
         30.0
     """
 
-    #: The address: `pluto:URI` or `soapy:ARGS`.
+    #: The address: `pluto:URI`, `soapy:ARGS` or `zmq:tcp://HOST:PORT`.
     radio: str
     #: The receive or transmit gain, on the driver's scale. Automatic gain control is always off.
     gain_db: float | None = None
@@ -41,7 +41,7 @@ class RadioSettings:
     #: The inputs for a frequency reference and for a pulse per second, by the driver's names.
     clock_source: str | None = None
     time_source: str | None = None
-    #: How many channels to receive; all of the radio's if not given.
+    #: How many channels to receive; all of the radio's if not given, or one of a stream.
     antennas: int | None = None
     #: Which channel transmits.
     channel: int = 0
@@ -136,6 +136,9 @@ class Source(_Endpoint):
     lost_samples: int = 0
     #: The hardware time of the stream's first sample, if the radio gives timestamps.
     origin_ns: int | None = None
+    #: True for a stream whose sender waits for the reader, and may itself pause. During a pause,
+    #: `read` returns empty blocks.
+    may_pause: bool = False
 
     @abstractmethod
     def read(self) -> Block:

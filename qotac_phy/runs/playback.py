@@ -7,7 +7,7 @@ from threading import Event
 
 from ..dsp import Block, finite_runs
 from ..errors import require
-from ..files.recordings.capture import Capture, Pipe
+from ..files.recordings.capture import Capture, Pipe, blocks_with_pauses
 from ..host import cores
 from ..plugins import Choice, combiner_of
 from ..profile import Profile
@@ -16,6 +16,7 @@ from ..receiver.stream import Receiver, StreamDecoder
 from ..results import Burst
 from ..schemes import is_built_in
 from .deduplication import once_each
+from .live import LiveDecoder
 from .retune import resample, shift
 
 log = logging.getLogger(__name__)
@@ -76,7 +77,7 @@ class Playback:
     def _centred(self, swap: bool, progress: Progress | None) -> Iterator[Block]:
         """Yield the valid samples, shifted so that the profile's centre frequency is at 0 Hz."""
         done = end = invalid = 0
-        for block, frequency in self._capture.blocks():
+        for block, frequency in blocks_with_pauses(self._capture):
             runs, offset = finite_runs(block), self._offset_hz(frequency)
             invalid += block.samples.shape[1] - sum(run.samples.shape[1] for run in runs)
             self.shifted |= bool(offset)
@@ -103,6 +104,8 @@ class Playback:
         self, progress: Progress | None = None, combiner: Choice = None, keep_cells: bool = False
     ) -> Iterator[list[Burst]]:
         """Yield the decoded bursts in lists, with each burst number only once in each run."""
+        if isinstance(self._capture, Pipe):
+            return self._live_bursts(LiveDecoder(self._profile, combiner, keep_cells))
         # A user's function or scheme need not be safe to call from two threads.
         users_code = callable(combiner) or not is_built_in(self._profile)
         threads = 1 if users_code else min(cores(), _MOST_THREADS)
@@ -112,6 +115,10 @@ class Playback:
             return decoder.decode_blocks(self.blocks(swap, progress), threads)
 
         return once_each(self._profile, self._either_way(decoded))
+
+    def _live_bursts(self, decoder: LiveDecoder) -> Iterator[list[Burst]]:
+        yield from map(decoder.feed, self.blocks())
+        yield decoder.finish()
 
     def _either_way(
         self, decoded: Callable[[bool], Iterator[list[Burst]]]
@@ -126,7 +133,7 @@ class Playback:
         for bursts in decoded(False):
             found = found or any(burst.number is not None for burst in bursts)
             yield bursts
-        if self.shifted and not found and not isinstance(self._capture, Pipe):
+        if self.shifted and not found:
             for bursts in decoded(True):
                 if bursts:
                     self._warn("I and Q are swapped; they were swapped back")

@@ -16,15 +16,17 @@ from ..profile import Profile
 from ..radio.base import RadioSettings, Source
 from ..radio.connect import open_source
 from ..radio.reader import ReadAhead
-from ..receiver.stream import Receiver
 from ..results import Burst
 from ..schemes import SchemeChoice, with_scheme
 from .collect import Reception, collecting
-from .deduplication import Deduplicator
 from .interrupt import stop_requests
+from .live import LiveDecoder
 from .simulate import warm_up
 
 log = logging.getLogger(__name__)
+
+# With a limit on the air time, a stream that has paused for this long has ended.
+_ENDED_AFTER_S = 10
 
 
 def check_live_outputs(
@@ -81,7 +83,7 @@ def receive(
         profile: The settings of the link.
         radio: The name of a radio, such as "pluto:usb:1.4.5", or its `RadioSettings`.
         bursts: Stop when this many bursts have given rows.
-        seconds: Stop after this much air time.
+        seconds: Stop after this much air time, or when a `zmq:` stream has paused for 10 s.
         out: Write the rows to this file as they arrive, and do not keep them in memory.
         reports: Write one line of JSON for each burst to this file.
         record: The name of a SigMF recording in which to save the samples.
@@ -103,7 +105,7 @@ def receive(
     require(seconds is None or seconds > 0, "seconds must be above 0")
     check_live_outputs(out, reports, record)
     profile = with_scheme(profile, scheme)
-    receiver, deduplicator = Receiver(profile, combiner=combiner), Deduplicator(profile)
+    decoder = LiveDecoder(profile, combiner)
     warm_up(profile)
     with ExitStack() as stack:
         collector = stack.enter_context(collecting(out, reports, live=True))
@@ -122,19 +124,19 @@ def receive(
         warn_of_shortage(profile, opened.antennas)
         keep = stack.enter_context(recorder(record, profile, opened.antennas))
         stop = stack.enter_context(stop_requests())
-        source = stack.enter_context(ReadAhead(opened))
+        source = opened if opened.may_pause else stack.enter_context(ReadAhead(opened))
         stack.callback(report_losses, radio.radio, source)
         try:
-            while not stop.is_set() and deduplicator.count < (bursts or math.inf):
+            while not stop.is_set() and decoder.count < (bursts or math.inf):
                 block = source.read()
-                keep(block)
-                deduplicator.add(receiver.feed(block.samples, block.position))
-                deliver(deduplicator.release_live(block.end))
-                if seconds is not None and block.end >= seconds * profile.sample_rate:
+                if block.samples.size:
+                    keep(block)
+                deliver(decoder.feed(block, opened.may_pause))
+                if seconds is not None and (
+                    block.end >= seconds * profile.sample_rate or decoder.paused_s > _ENDED_AFTER_S
+                ):
                     break
         finally:
-            # Stopping may have cut the last burst short. Do not report that as a fault.
-            deduplicator.add(burst for burst in receiver.finish() if not burst.withheld)
-            deliver(deduplicator.finish())
+            deliver(decoder.finish(stopped=True))
         tally.lost_samples = source.lost_samples
     return tally

@@ -96,8 +96,9 @@ def replay(
     check_outputs([out, reports], capture.paths)
     # For a pipe, Ctrl-C is the normal end of the input. For a file, it interrupts the run, and the
     # rows so far are kept in a file of their own.
-    interruption = stop_requests if isinstance(capture, Pipe) else deferred_interrupt
-    with collecting(out, reports) as collector, interruption() as stop:
+    live = isinstance(capture, Pipe)
+    interruption = stop_requests if live else deferred_interrupt
+    with collecting(out, reports, live) as collector, interruption() as stop:
         warn_of_no_channel(capture)
         playback = Playback(align_antennas(capture, profile), profile, stop=stop)
         warn_of_shortage(profile, capture.antennas)

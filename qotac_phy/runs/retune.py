@@ -8,11 +8,15 @@ import soxr
 from ..dsp import Block, Real, phasor
 from ..receiver.impairments.dc_and_iq import remove_dc
 
+# A pipe may give very short blocks. Their mean is a part of the signal, and not a DC offset.
+_SHORTEST_MEAN = 256
+
 
 def shift(block: Block, cycles_per_sample: float) -> Block:
     """Shift the spectrum up. The DC offset is removed first, because it would become a spur."""
     samples = block.samples.copy()
-    remove_dc(samples)
+    if samples.shape[1] >= _SHORTEST_MEAN:
+        remove_dc(samples)
     samples *= phasor(cycles_per_sample * np.arange(block.position, block.end))
     return Block(samples, block.position)
 

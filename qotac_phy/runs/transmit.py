@@ -1,4 +1,4 @@
-"""Send one device's readings to a file or a radio."""
+"""Send one device's readings to a file, a pipe or a radio."""
 
 import logging
 import time
@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from ..dsp import Block, Complex, Real
 from ..errors import RadioError, require
 from ..files.output import check_outputs
+from ..files.recordings.raw_output import is_raw_target, raw_output
 from ..files.recordings.recording import NO_CHANNEL, new_recording, recording_paths
 from ..files.text import StrPath
 from ..profile import Profile
@@ -48,6 +49,16 @@ def _to_file(transmitter: Transmitter, readings: Iterable[Real], path: StrPath) 
                 block = Block(with_pause(profile, burst)[None], start)
                 recording.write(block, profile.center_frequency)
                 recording.annotate(start, len(burst), f"burst {count}")
+                count += 1
+    return count
+
+
+def _to_raw(transmitter: Transmitter, readings: Iterable[Real], path: StrPath) -> int:
+    count = 0
+    with raw_output(path) as write:
+        for batch in _batches(transmitter, readings):
+            for burst in batch:
+                write(with_pause(transmitter.profile, burst))
                 count += 1
     return count
 
@@ -120,11 +131,12 @@ def transmit_batches(
         require(at_s is None or 0 <= at_s < 9e9, f"{at_s} is not a hardware time in seconds")
         return _to_radio(transmitter, readings, to, at_s)
     require(
-        str(to).endswith((".sigmf-meta", ".sigmf-data")),
-        f"{to}: the target must be NAME.sigmf-meta, pluto:URI or soapy:ARGS",
+        str(to).endswith((".sigmf-meta", ".sigmf-data")) or is_raw_target(to),
+        f"{to}: the target must be NAME.sigmf-meta, NAME.cf32, a named pipe, - for standard "
+        "output, zmq:tcp://HOST:PORT, pluto:URI or soapy:ARGS",
     )
     require(at_s is None, "a start time applies only to a radio")
-    return _to_file(transmitter, readings, to)
+    return (_to_raw if is_raw_target(to) else _to_file)(transmitter, readings, to)
 
 
 def transmit(
@@ -144,7 +156,8 @@ def transmit(
         profile: The settings of the link.
         device: The number of the device, counted from 0.
         f, g: The readings, each `[row]`.
-        to: `NAME.sigmf-meta`, the name of a radio, or its `RadioSettings`.
+        to: `NAME.sigmf-meta`, the name of a radio, or its `RadioSettings`. `NAME.cf32`, a named
+            pipe and `-` (standard output) get raw `complex64` samples.
         at_s: The radio's hardware time for the first burst, in seconds.
         inputs: The readings of any other columns that the scheme takes, as `{column: [row]}`.
         scheme: The name of a built-in scheme or an instance of `Scheme`, in place of the

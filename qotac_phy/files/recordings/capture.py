@@ -1,10 +1,13 @@
 """A recording of any format, which is read as blocks of samples."""
 
 import logging
+import select
+import time
 from collections.abc import Iterator
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import IO, Any
 
 import numpy as np
 
@@ -20,6 +23,7 @@ log = logging.getLogger(__name__)
 
 PROFILE_KEY = "qotac:profile"
 _BLOCK_SAMPLES, _PIPED_SAMPLES = 2**19, 2**16
+_PAUSE_S = 0.05
 
 
 @dataclass(frozen=True)
@@ -105,19 +109,51 @@ class Pipe(Capture):
     """
 
     def blocks(self) -> Iterator[tuple[Block, float | None]]:
-        (track,), position = self._tracks, 0
-        size = track.channels * track.sample_type.size
-        with reading(self.name), track.open() as stream:
-            stream.read(self._options.header)
-            while data := stream.read(_PIPED_SAMPLES * size):
-                if len(data) % size:
-                    log.warning("%s: ends in the middle of a sample, which is left out", self.name)
-                samples = track.sample_type.decode(data[: len(data) // size * size])
-                if samples.size:
-                    block = Block(samples.reshape(-1, track.channels).T, position)
-                    position = block.end
-                    yield block, self.center_frequency
-            require(position, "does not contain one complete sample")
+        return (pair for pair in blocks_with_pauses(self) if pair[0].samples.size)
+
+
+def _has_data(stream: IO[bytes], timeout_s: float) -> bool | None:
+    """Wait until a pipe has data or has ended. Return None where this fails, as on Windows."""
+    try:
+        return bool(select.select([stream], [], [], timeout_s)[0])
+    except (OSError, ValueError):
+        return None
+
+
+def _arriving_bytes(stream: Any, most: int) -> Iterator[bytes]:
+    """Yield a pipe's bytes within 50 ms of their arrival, and no bytes every 50 ms of a pause."""
+    # The first read empties the stream's own buffer, of which `select` knows nothing.
+    data = stream.read1(most)
+    while data:
+        gathered, deadline = bytearray(data), time.monotonic() + _PAUSE_S
+        while data and len(gathered) < most and (left_s := deadline - time.monotonic()) > 0:
+            if _has_data(stream, left_s) is not False:
+                gathered += (data := stream.read1(most))
+        yield bytes(gathered)
+        while _has_data(stream, _PAUSE_S) is False:
+            yield b""
+        data = stream.read1(most)
+
+
+def blocks_with_pauses(capture: Capture) -> Iterator[tuple[Block, float | None]]:
+    """Like `Capture.blocks`, but a pipe yields empty blocks while it waits for samples."""
+    if not isinstance(capture, Pipe):
+        yield from capture.blocks()
+        return
+    (track,), position, rest = capture._tracks, 0, b""
+    size = track.channels * track.sample_type.size
+    with reading(capture.name), track.open() as stream:
+        stream.read(capture._options.header)
+        for arrived in _arriving_bytes(stream, _PIPED_SAMPLES * size):
+            data = rest + arrived
+            whole = len(data) // size * size
+            samples, rest = track.sample_type.decode(data[:whole]), data[whole:]
+            block = Block(samples.reshape(-1, track.channels).T, position)
+            position = block.end
+            yield block, capture.center_frequency
+        if rest:
+            log.warning("%s: ends in the middle of a sample, which is left out", capture.name)
+        require(position, "does not contain one complete sample")
 
 
 # `Capture` is public, and its tracks are not. The rest of the package reaches them through these
