@@ -105,7 +105,7 @@ def most_likely_shifts(layout: Layout, x: Complex, snr: Real, noise: float) -> I
     equal = eigenvalues[eigenvalues > eigenvalues[0] / 2]
     devices, _, blocks, _ = x.shape
     samples = x[:, : len(equal)].swapaxes(1, 2).reshape(devices, blocks, -1).astype(complex)
-    real = samples.view(float)
+    real = np.ascontiguousarray(samples).view(float)
     covariance = real @ real.mT / samples.shape[-1]
     vectors = basis.vectors.reshape(-1, blocks).astype(float)
     measured = np.vecdot(vectors @ covariance, vectors).reshape(devices, -1, blocks)
