@@ -5,6 +5,7 @@ To add a flag:
 1. Add a `_define(...)` entry below, and a row to the table of flags in `docs/files.md`.
 2. Raise it with `flags.MY_FLAG("what was measured")`. A flag about the pilots or the samples
    belongs in `receiver/diagnose.py`. One about the data belongs in `schemes/combining/diagnose.py`.
+   A slow test, which only explains why a burst has other flags, belongs in `receiver/causes/`.
 
 The rest follows from the entry: whether rows are marked or withheld, whether a bench sends the
 burst again, and the advice that `qotac inspect` prints.
@@ -58,6 +59,12 @@ CUT = _define(
     resend=True,
     advice="bursts are cut short: if samples were lost, lower the sample rate",
 )
+LATE_START = _define(
+    "late_start",
+    Severity.WITHHELD,
+    resend=True,
+    advice="switch the transmitters' amplifiers on earlier, and record without a trigger",
+)
 OTHER_PROFILE = _define(
     "other_profile",
     Severity.WITHHELD,
@@ -99,6 +106,24 @@ UNDEFINED = _define(
     Severity.WITHHELD,
     resend=True,
     advice="the function has no value over the devices that were heard: check the missing devices",
+)
+LOST_SAMPLES = _define(
+    "lost_samples",
+    Severity.FLAGGED,
+    resend=True,
+    advice="a radio or its computer cannot keep up: lower the sample rate, or use larger buffers",
+)
+GAIN_STEP = _define(
+    "gain_step",
+    Severity.FLAGGED,
+    resend=True,
+    advice="turn off the receiver's automatic gain control (AGC), and set a fixed gain",
+)
+DELAY_SPREAD = _define(
+    "delay_spread",
+    Severity.FLAGGED,
+    resend=False,
+    advice="raise max_echo_us in the profile of the access point and of every device",
 )
 COLLIDED = _define(
     "collided",

@@ -14,6 +14,7 @@ import typer
 
 import qotac_phy
 from qotac_phy.cli import app
+from qotac_phy.flags import TABLE, Severity
 from tests.support import ROOT
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")), *sorted(ROOT.glob("[ch]*/README.md"))]
@@ -137,3 +138,22 @@ def test_every_flag_key_and_name_is_in_the_manual():
         "devices",
     }
     assert not missing(qotac_phy.__all__, "docs/python.md")
+
+
+def test_the_table_of_flags_agrees_with_the_code():
+    table = (
+        (ROOT / "docs/files.md").read_text().split("| flag | meaning | rows |\n|---|---|---|\n")[1]
+    )
+    rows = [line.strip("| ").split(" | ") for line in table.split("\n\n")[0].splitlines()]
+    documented = [
+        (code, re.match(r"withheld|dropped|flagged|unaffected|", effect)[0])
+        for names, _, effect in rows
+        for code in re.findall(r"`(\w+)`", names)
+    ]
+    words = {
+        Severity.WITHHELD: "withheld",
+        Severity.FLAGGED: "flagged",
+        Severity.NOTE: "unaffected",
+    }
+    expected = {code: words[entry.severity] for code, entry in TABLE.items()}
+    assert sorted(documented) == sorted((expected | {"duplicate": "dropped"}).items())

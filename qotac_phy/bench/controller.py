@@ -143,9 +143,12 @@ class DeviceController:
         """Update the device's timing and CFO from a burst in which its pilots were found."""
         seen, public_state, k = burst.measurement, self.public_state, self.device
         assert seen is not None
-        public_state.snr_db, public_state.delay_samples, public_state.offset_hz = (
+        snr_db, public_state.delay_samples, public_state.offset_hz = (
             float(values[k]) for values in (seen.snr_db, seen.delay_samples, seen.offset_hz)
         )
+        # One burst's SNR scatters by about 0.5 dB, so the last ten or so are averaged.
+        before = snr_db if public_state.snr_db is None or not self.locked else public_state.snr_db
+        public_state.snr_db = 0.9 * before + 0.1 * snr_db
         self._misses = 0
         if self._free:
             arrival = burst.position + public_state.delay_samples

@@ -36,22 +36,27 @@ def command(
     """Compute the functions from a recording."""
     from ..files.output import check_outputs
     from ..runs.collect import mostly_bad
-    from ..runs.replay import replay
+    from ..runs.missed_bursts import explain_missed_bursts
+    from ..runs.replay import profile_for, replay
 
     check_outputs([out, reports], [profile, *code_files(scheme, combiner)])
     capture, link = options.capture_and_profile(locals())
+    scheme_choice = load_scheme(scheme)
     with progress_bar("replaying") as progress:
         reception = replay(
             capture,
             link,
             out=out,
             reports=reports,
-            scheme=load_scheme(scheme),
+            scheme=scheme_choice,
             combiner=load_hook(combiner),
             progress=progress,
         )
     if not reception.rows:
-        fail(f"{capture.name}: {reception.describe()}. For details, run qotac inspect")
+        cause, link = reception.describe(), profile_for(capture, link, scheme_choice)
+        if link and not reception.bursts_withheld:
+            cause = explain_missed_bursts(capture, link) or cause
+        fail(f"{capture.name}: {cause}. For details, run qotac inspect")
     say(reception.describe())
     if mostly_bad(reception):
         say("warning: most bursts are flagged or withheld. For the cause, run qotac inspect")

@@ -62,10 +62,10 @@ def _column_power(x: Complex) -> Real:
 
 
 @kernel
-def best_bin_pattern(spectra: Complex, patterns: Integer) -> tuple[int, float]:
+def best_bin_pattern(spectra: Complex, patterns: Integer) -> tuple[int, float, float]:
     """Find the row of `patterns[pattern, bin]` whose bins hold most of `spectra[antenna, bin]`.
 
-    Returns its index, and its share of the total power.
+    Returns its index, its share of the total power, and its lowest share on any one antenna.
     """
     power, total = _column_power(spectra), 1e-30
     for i in range(len(power)):
@@ -77,7 +77,15 @@ def best_bin_pattern(spectra: Complex, patterns: Integer) -> tuple[int, float]:
             inside += power[patterns[p, i]]
         if inside > most:
             best, most = p, inside
-    return best, most / total
+    lowest = 1.0
+    for row in spectra:
+        own_total = own_inside = np.float32(1e-30)
+        for i in range(len(row)):
+            own_total += row[i].real * row[i].real + row[i].imag * row[i].imag
+        for i in patterns[best]:
+            own_inside += row[i].real * row[i].real + row[i].imag * row[i].imag
+        lowest = min(lowest, float(own_inside / own_total))
+    return best, most / total, lowest
 
 
 @kernel

@@ -211,3 +211,32 @@ def wiener_filter(
                 for c in range(len(total)):
                     total[c] += share * square[c]
     return explained
+
+
+@kernel
+def edge_misfits(
+    filtered: Complex, gain: Real, delay_power: Real, time_power: Real, noise: float, vectors: Real
+) -> tuple[float, float]:
+    """Return how badly the other pilots predict the lowest and the highest pilot of a comb.
+
+    Each result is the squared error of that prediction over its expected value, averaged over the
+    devices and antennas. `filtered` is x after `wiener_filter`, whose other arguments these are,
+    and `vectors[comb, vector, pilot]` is the delay basis. Only the first time term is used.
+    """
+    devices, used, _, antennas = filtered.shape
+    lower = upper = 0.0
+    for k in range(devices):
+        comb, low_variance, high_variance = k % len(vectors), 1e-300, 1e-300
+        low, high = vectors[comb, :, 0], vectors[comb, :, -1]
+        for i in range(used):
+            variance = gain[k] ** 2 / (gain[k] * delay_power[comb, i] * time_power[k, 0] + noise)
+            low_variance += low[i] ** 2 * variance
+            high_variance += high[i] ** 2 * variance
+        for n in range(antennas):
+            low_error = high_error = np.complex64(0)
+            for i in range(used):
+                low_error += low[i] * filtered[k, i, 0, n]
+                high_error += high[i] * filtered[k, i, 0, n]
+            lower += float(_power(low_error) / low_variance)
+            upper += float(_power(high_error) / high_variance)
+    return lower / (devices * antennas), upper / (devices * antennas)

@@ -25,6 +25,11 @@ MAX_CFO = 5 / 32
 # The fine CFO is measured over this many segments. At this lag the products of the preamble's
 # signs add up to zero, so a spur cannot bias the estimate.
 _LONG_LAG = 5
+# An antenna shows the preamble if this share of its power lies on the preamble's subcarriers. They
+# are 3/8 of all, so noise reaches that share with a probability of less than 1e-7.
+_ANTENNA_FITS = 0.85
+# Two antennas have the same CFO if it differs by less than this share of the subcarrier spacing.
+_SAME_CFO = 0.1
 
 # A signature's pairs of subcarriers agree with our bits on a scale from −1 to 1. Under noise, each
 # pair is uniform on that scale, so the mean of 48 pairs has a standard deviation of 0.08 with one
@@ -43,10 +48,12 @@ _FIT_IF_FOREIGN, _FIT_IF_UNREADABLE = 0.7, 0.9
 class Preamble(NamedTuple):
     """What the preamble shows."""
 
-    #: The coarse timing, and the CFO with I and Q the right way round.
+    #: `[antenna, time]`, the window's samples with I and Q the right way round.
+    samples: Complex
+    #: Their coarse timing and their CFO.
     sync: Sync
-    #: Whether I and Q are swapped, which mirrors the spectrum.
-    swapped: bool
+    #: The antennas on which I and Q were swapped, which mirrors the spectrum.
+    swapped: list[int]
     #: The share of the repeating power that lies on the preamble's subcarriers.
     fit: float
 
@@ -72,21 +79,69 @@ def _preamble_patterns(layout: Layout) -> Integer:
 
 
 def acquire(window: Window, layout: Layout) -> Preamble:
-    """Refine the detector's CFO, and resolve its ambiguity of whole cycles per segment.
+    """Find the CFO from the preamble, and swap I and Q back on the antennas that need it."""
+    samples, swapped = window.samples, []
+    match = _match_preamble(samples, layout, window.timing, window.cfo)
+    if match.lowest_fit < _ANTENNA_FITS and (swapped := _swapped_antennas(window, layout)):
+        samples = samples.copy()
+        samples[swapped] = samples[swapped].conj()
+        cfo = _coarse_cfo(samples, layout, window.timing)
+        match = _match_preamble(samples, layout, window.timing, cfo)
+    elif match.mirrored:
+        samples, swapped = samples.conj(), list(range(len(samples)))
+    return Preamble(samples, Sync(window.timing, match.cfo, 0.0), swapped, match.fit)
+
+
+class _Match(NamedTuple):
+    #: The CFO with I and Q the right way round, and whether the spectrum is mirrored.
+    cfo: float
+    mirrored: bool
+    #: As in `Preamble`, over all antennas and on the worst one.
+    fit: float
+    lowest_fit: float
+
+
+def _match_preamble(samples: Complex, layout: Layout, timing: float, cfo: float) -> _Match:
+    """Refine a coarse CFO, and resolve its ambiguity of whole cycles per segment.
 
     The autocorrelation over a long lag gives the fine part. The preamble's subcarriers form a
     pattern unlike any shift or mirror image of itself, so the best match gives the rest.
     """
     segment, lag = layout.segment, _LONG_LAG * layout.segment
     folded, autocorrelation = fold_preamble(
-        window.samples, window.timing, window.cfo, training.PREAMBLE_SIGNS, segment, lag
+        samples, timing, cfo, training.PREAMBLE_SIGNS, segment, lag
     )
     patterns = _preamble_patterns(layout)
-    best, fit = best_bin_pattern(fft(folded, overwrite_x=True), patterns)
+    best, fit, lowest_fit = best_bin_pattern(fft(folded, overwrite_x=True), patterns)
     mirrored, shift = divmod(best, len(patterns) // 2)
-    cfo = window.cfo + cmath.phase(autocorrelation) / (cmath.tau * lag)
+    cfo += cmath.phase(autocorrelation) / (cmath.tau * lag)
     cfo += (shift - len(patterns) // 4) / segment
-    return Preamble(Sync(window.timing, -cfo if mirrored else cfo, 0.0), bool(mirrored), fit)
+    return _Match(-cfo if mirrored else cfo, bool(mirrored), fit, lowest_fit)
+
+
+def _coarse_cfo(samples: Complex, layout: Layout, timing: float) -> float:
+    """Measure the CFO from each segment of the preamble to the next, as the detector does."""
+    preamble = samples[:, max(round(timing), 0) :][:, : layout.preamble_samples]
+    preamble = preamble * training.PREAMBLE_SIGNS.repeat(layout.segment)
+    product = np.vdot(preamble[:, : -layout.segment], preamble[:, layout.segment :])
+    return cmath.phase(product) / (cmath.tau * layout.segment)
+
+
+def _swapped_antennas(window: Window, layout: Layout) -> list[int]:
+    """Return the antennas with a mirrored spectrum, if other antennas have a normal one.
+
+    A mirrored antenna also has the opposite CFO, so each antenna is matched by itself.
+    """
+    normal, mirrored = [], {}
+    for antenna, own in enumerate(window.samples[:, None]):
+        match = _match_preamble(own, layout, window.timing, _coarse_cfo(own, layout, window.timing))
+        if match.fit >= _ANTENNA_FITS and match.mirrored:
+            mirrored[antenna] = match.cfo
+        elif match.fit >= _ANTENNA_FITS:
+            normal.append(match.cfo)
+    # A strong spur fits some mirrored pattern too, but not at the CFO of the other antennas.
+    limit = _SAME_CFO / layout.fft_size
+    return [n for n, cfo in mirrored.items() if any(abs(cfo - other) < limit for other in normal)]
 
 
 @lru_cache(maxsize=64)
@@ -127,7 +182,10 @@ def read_signature(symbol: Complex, layout: Layout) -> Signature:
             error = flags.OTHER_PROFILE("the burst was sent under another profile")
             return Signature(noise, error, _FIT_IF_FOREIGN)
     if agreement <= _OURS:
-        error = flags.HEADER("a preamble was found, but what follows is too weak or collided")
+        error = flags.HEADER(
+            "a preamble was found, but what follows cannot be read. The likely causes are a weak "
+            "signal, a collision, and lost samples"
+        )
         return Signature(noise, error, _FIT_IF_UNREADABLE)
     return Signature(noise)
 

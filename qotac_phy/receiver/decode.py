@@ -34,7 +34,7 @@ def decode_burst(window: Window, layout: Layout, options: Options) -> Burst | No
     """Decode the burst in a window of samples. Return None if the detection was a false alarm."""
     # Coarse timing and CFO from the preamble. The signature says whose burst this is.
     preamble = acquire(window, layout)
-    samples = window.samples.conj() if preamble.swapped else window.samples
+    samples = preamble.samples
     layout, signature = identify_frame(samples, layout, preamble.sync)
     if signature.error:
         return rejected(

@@ -42,8 +42,8 @@ def noise_flags(noise: Noise, early_noise: float, signal: float) -> Iterator[Fla
     if noise.level <= _STRONG_NOISE * signal:
         return
     if noise.level > _SUDDEN_RISE * early_noise:
-        message = "a collision, lost samples, or a device out of step"
-        yield flags.COLLIDED(f"the pilots are disturbed: {message}")
+        causes = "a collision, lost samples, a device out of step, and too long a delay spread"
+        yield flags.COLLIDED(f"the pilots are disturbed. The likely causes are {causes}")
     elif noise.coloured:
         # Unequal antennas colour the noise too, but they leave it uncorrelated.
         levels = noise.covariance.diagonal().real

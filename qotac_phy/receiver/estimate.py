@@ -14,13 +14,14 @@ from functools import lru_cache
 
 import numpy as np
 
-from ..dsp import Complex, Real
+from ..dsp import Complex, Real, power
 from ..frame import training
 from ..frame.layout import Layout
-from ..kernels.pilots import channel_power, multiply_by_comb, wiener_filter
+from ..kernels.pilots import channel_power, edge_misfits, multiply_by_comb, wiener_filter
 from ..schemes.resource_grid import ChannelEstimate, payload_symbols
 from .delay_basis import delay_basis
 from .doppler import most_likely_shifts, time_basis
+from .impairments.filters import band_edge_limit, band_edge_variance, dc_margin
 from .pilots import PilotAnalysis
 
 # LO leakage fades with its device, but is cancelled as steady sinusoids. At most this share of it
@@ -49,6 +50,14 @@ def estimate_channel(pilots: PilotAnalysis, layout: Layout) -> ChannelEstimate:
     explained = wiener_filter(x, snr, delays.eigenvalues, mu, noise, delays.squares)
     terms = multiply_by_comb(delays.to_subcarriers, x, 0).transpose(0, 2, 3, 1).copy()
     noise_variance, noise_margin = _noise_by_subcarrier(pilots, layout, doppler_hz)
+    # A steep filter makes the estimate worse at the band's edges, which the outermost pilots show.
+    misfits = edge_misfits(x, snr, delays.eigenvalues, mu, noise, delays.vectors)
+    if max(misfits) > (limit := band_edge_limit(devices * antennas)):
+        error = (snr[:, None] - (power(basis).mean(axis=1)[:, None] @ explained)[:, 0]).sum(axis=0)
+        extra = band_edge_variance(misfits, limit, error)
+        # The misfit rests on a few pilots, so the interval allows for three times as much.
+        noise_margin = (noise_margin * noise_variance + 2 * extra) / (noise_variance + extra)
+        noise_variance += extra
     return ChannelEstimate(
         terms=terms,
         time_basis=basis,
@@ -67,6 +76,11 @@ def _constant(value: float, shape: tuple[int, ...]) -> Real:
     return np.full(shape, value)
 
 
+@lru_cache(maxsize=16)
+def _unit_variance(subcarriers: int) -> Real:
+    return np.ones(subcarriers, np.float32)
+
+
 def _too_fast(layout: Layout, snr: Real, doppler_hz: Real, antennas: int) -> bool:
     """Compare the power-weighted Doppler shift with the limit, plus half a standard error."""
     margin = 1 + 0.5 / (layout.devices * antennas) ** 0.5
@@ -77,12 +91,12 @@ def _noise_by_subcarrier(
     pilots: PilotAnalysis, layout: Layout, doppler_hz: Real
 ) -> tuple[Real, Real]:
     """Return the whitened noise variance with what spurs add to it, and its margin."""
-    margin = np.zeros(len(layout.subcarriers), np.float32)
-    variance = margin + 1
+    margin = dc_margin(layout, pilots.sync.cfo)
+    variance = _unit_variance(len(margin)).copy()
     if pilots.spur_power is not None:
         variance += pilots.spur_power
     if (residual := pilots.spur_residual) is not None:
         cycles = float(doppler_hz.max()) * layout.burst_samples / layout.profile.sample_rate
         variance += residual.remaining + _FADED_SPUR_SHARE * min(cycles**2, 1) * residual.removed
-        margin = residual.possibly_missed / variance
+        margin = (margin + residual.possibly_missed) / variance
     return variance, margin

@@ -55,7 +55,8 @@ def decode_header(grid: Complex, channel: ChannelEstimate, layout: Layout) -> He
             return conflict
     if failed:
         return flags.HEADER(
-            "the header fails its CRC: too weak, collided, or under another profile"
+            "the header fails its CRC. The likely causes are a weak signal, a collision, lost "
+            "samples, fast fading, and another profile"
         )
 
     gains, weights = np.ones((2, layout.devices)), heard.astype(np.complex64)
@@ -102,6 +103,6 @@ def _disagreement(
     if garbled := [str(k) for k in np.flatnonzero(unexplained & (words < 0))]:
         return flags.OUT_OF_STEP(
             f"the header of device {', '.join(garbled)} is garbled: it is out of step, "
-            "under another profile, or collided"
+            "fades too fast, is under another profile, or collided"
         )
     return None

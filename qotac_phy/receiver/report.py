@@ -16,6 +16,7 @@ from .diagnose import device_flags, motion_flags, noise_flags
 from .exact import flag_failures
 from .ofdm import Sync
 from .pilots import PilotAnalysis
+from .thermal_noise import may_hold_distortion, thermal_snr
 from .windows import Window
 
 # Noise gives a preamble fit near 0.5. Without a header, only a better fit tells a lost burst from
@@ -24,7 +25,6 @@ _LIKELY_FIT = 0.6
 
 _CUT = flags.CUT("the burst is cut short by lost samples or the capture's end")
 _CLIPPED = flags.CLIPPED("the receiver clipped: lower its gain")
-_SWAPPED = flags.SWAPPED("I and Q are swapped in the capture; they were swapped back")
 _FOREIGN = flags.OTHER_PROFILE.code, flags.OTHER_VERSION.code
 
 
@@ -36,7 +36,12 @@ def _extent(window: Window, layout: Layout, sync: Sync) -> tuple[float, bool]:
 
 
 def _sample_flags(window: Window, preamble: Preamble) -> list[Flag]:
-    return [_CLIPPED] * window.clipped + [_SWAPPED] * preamble.swapped
+    found = [_CLIPPED] * window.clipped
+    if preamble.swapped:
+        names = "on antenna " + ", ".join(map(str, preamble.swapped))
+        where = "in the capture" if len(preamble.swapped) == len(window.samples) else names
+        found.append(flags.SWAPPED(f"I and Q are swapped {where}; they were swapped back"))
+    return found
 
 
 def rejected(
@@ -69,7 +74,10 @@ def report(
     """Report a burst that went through every stage."""
     position, cut = _extent(window, layout, pilots.sync)
     H = _channel_in_mid_burst(pilots, channel)
-    measurement = _measurement(window, layout, pilots, channel, header, H)
+    snr = channel.snr
+    if may_hold_distortion(pilots.noise, signature.noise):
+        snr = thermal_snr(preamble.samples, layout, pilots, H, snr)
+    measurement = _measurement(window, layout, pilots, channel, header, H, snr)
     signal = float(np.vdot(H, H).real) / H[0].size
     found = (
         *[_CUT] * cut,
@@ -159,11 +167,12 @@ def _measurement(
     channel: ChannelEstimate,
     header: Header,
     H: Complex,
+    snr: Real,
 ) -> Measurement:
     halves = np.ascontiguousarray(channel.terms[:, 0]).reshape(len(H), -1, H.shape[-1] // 2)
     units, sample_gain = _units(layout)
     by_device = measure_devices(
-        halves, pilots.phases, channel.snr, channel.doppler_hz, header.heard, COMBS, units
+        halves, pilots.phases, snr, channel.doppler_hz, header.heard, COMBS, units
     )
     scale = window.rms / sample_gain
     return Measurement(

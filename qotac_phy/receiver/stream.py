@@ -19,6 +19,7 @@ from ..results import Burst, Results, output_of
 from ..schemes import SchemeChoice, has_combiner, layout_of, require_combiner, with_scheme
 from ..schemes.calls import require_same_columns
 from ..times import on_grid
+from .causes.explain import name_true_cause
 from .decode import Options, decode_burst
 from .windows import Window, WindowCutter
 
@@ -127,7 +128,10 @@ class StreamDecoder:
         return self._cutter.feed(block)
 
     def _decode(self, window: Window) -> Burst | None:
-        return decode_burst(window, self._layout, self._options)
+        burst = decode_burst(window, self._layout, self._options)
+        if burst is None or not burst.flags:
+            return burst
+        return name_true_cause(burst, window, self._layout)
 
     def _numbered(self, bursts: Iterable[Burst | None]) -> list[Burst]:
         found = [self._with_times(self._unwrapped(burst)) for burst in bursts if burst is not None]

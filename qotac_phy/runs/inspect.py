@@ -22,6 +22,7 @@ from ..results import Burst, Results
 from ..schemes import SchemeChoice, layout_of
 from .collect import Reception, mostly_bad
 from .format_detection import better_options
+from .missed_bursts import explain_missed_bursts
 from .playback import Playback, Progress
 from .replay import CaptureLike, as_capture, copy_capture, profile_for, warn_of_no_channel
 from .survey import Survey
@@ -124,7 +125,12 @@ def _findings(found: Inspection, profile: Profile) -> Iterator[str]:
     yield from causes
     if causes and not any(burst.number is not None for burst in found.bursts):
         return
-    if not found.bursts:
+    missed = None
+    if found.profile and mostly_bad(reception) and flags.LATE_START.code not in reception.flags:
+        missed = explain_missed_bursts(capture, profile)
+    if missed:
+        yield missed
+    elif not found.bursts:
         yield _no_burst_finding(survey, capture.sample_rate or profile.sample_rate)
     if survey.clipped_stretches and "clipped" not in reception.flags:
         yield flags.CLIPPED.advice

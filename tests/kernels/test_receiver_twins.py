@@ -63,7 +63,26 @@ def test_the_best_pattern_of_bins():
     spectra, patterns = single(0, 3, 16), np.arange(12).reshape(4, 3)
     power = (abs(spectra) ** 2).sum(axis=0)
     shares = power[patterns].sum(axis=1) / power.sum()
-    assert_allclose(ofdm.best_bin_pattern(spectra, patterns), (shares.argmax(), shares.max()), 1e-5)
+    own = (abs(spectra[:, patterns[shares.argmax()]]) ** 2).sum(axis=1) / (abs(spectra) ** 2).sum(1)
+    expected = shares.argmax(), shares.max(), own.min()
+    assert_allclose(ofdm.best_bin_pattern(spectra, patterns), expected, 1e-5)
+
+
+def test_the_misfit_of_the_outermost_pilots_is_their_leave_one_out_error():
+    rng, x, noise = np.random.default_rng(0), single(0, 2, 6, 1, 3), 0.1
+    vectors = np.linalg.qr(rng.normal(size=(2, 6, 6)))[0].astype(np.float32)
+    gain, eigenvalues = np.array([2.0, 5.0]), rng.uniform(0, 2, (2, 6))
+    variances, expected = gain[:, None] * eigenvalues + noise, np.zeros(2)
+    for k in range(2):
+        gains, C = vectors[k].T @ x[k, :, 0], (vectors[k].T * variances[k]) @ vectors[k]
+        for edge, t in enumerate((0, 5)):
+            rest = np.delete(np.arange(6), t)
+            predictor = np.linalg.solve(C[np.ix_(rest, rest)], C[rest, t])
+            error = np.mean(abs(gains[t] - predictor @ gains[rest]) ** 2)
+            expected[edge] += error / (C[t, t] - predictor @ C[rest, t]) / 2
+    filtered = (x * (gain[:, None] / variances)[..., None, None]).astype(np.complex64)
+    found = pilots.edge_misfits(filtered, gain, eigenvalues, np.ones((2, 1)), noise, vectors)
+    assert_allclose(found, expected, rtol=1e-4)
 
 
 def test_pairs_of_subcarriers_are_compared():

@@ -90,7 +90,7 @@ def test_damage_anywhere_in_a_burst(damage, start):
     assert_calibrated(rows_of(decode(LINK, samples)), F, G)
     if 900 < start < 1400 or 1600 < start < 2500:  # where the data are
         assert_middle_burst_is_not_trusted(
-            samples, "cut", "collided", "checks", "header", "out_of_step"
+            samples, "cut", "lost_samples", "collided", "checks", "header", "out_of_step"
         )
 
 

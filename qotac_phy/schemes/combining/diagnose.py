@@ -67,7 +67,10 @@ def data_flags(
         message = "a collision, or two devices with one number"
         found.append(flags.COLLIDED(f"data came from a transmitter without pilots: {message}"))
     elif disturbed and not received.channel.too_fast:
-        found.append(flags.COLLIDED("part of the burst is hit by interference or a dropout"))
+        causes = "interference, a dropout, lost samples, and a brief change of the gain"
+        found.append(
+            flags.COLLIDED(f"part of the data is disturbed. The likely causes are {causes}")
+        )
     if failed := check_factor > _WORSE_THAN_PREDICTED:
         loss = f"{to_db(check_factor):.0f} dB"
         found.append(flags.CHECKS(f"the check values are {loss} worse than predicted"))
