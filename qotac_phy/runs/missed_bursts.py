@@ -48,7 +48,8 @@ def _swapped_antennas(samples: Complex, profile: Profile) -> str | None:
     The receiver corrects that in every burst that it finds. But those antennas have the opposite
     CFO, and at some CFOs they cancel the others in the detector.
     """
-    swapped, normal = [], []
+    swapped: list[str] = []
+    normal: list[str] = []
     for antenna, own in enumerate(samples if len(samples) > 1 else ()):
         receiver = Receiver(profile)
         bursts = [b for b in receiver.feed(own) + receiver.finish() if b.number is not None]

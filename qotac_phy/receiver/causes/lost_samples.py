@@ -118,7 +118,7 @@ def lost_inside_block(blocks: PilotBlocks, good: int, other: int, noise: float) 
     for i, shift in enumerate(shifts):
         moved = np.roll(expected, shift, axis=-1)
         energies[i] = (power(moved) + power(received)).sum(axis=0).ravel()[::direction].cumsum()
-        products[i] = np.vecdot(moved, received, axis=0).ravel()[::direction].cumsum()
+        products[i] = (moved.conj() * received).sum(axis=0).ravel()[::direction].cumsum()
     # The squared error of a part is its energy less twice the size of its correlation.
     near = energies - 2 * np.abs(products)
     far = energies[:, -1:] - energies - 2 * np.abs(products[:, -1:] - products)
