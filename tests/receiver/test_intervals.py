@@ -127,4 +127,4 @@ def test_a_device_with_only_zeros_leaves_the_intervals_narrow_under_autoscale():
     mean = Stream("mean", (-1, 1))
     rows = simulate(Profile(devices=3, f=mean, g=mean, autoscale=True), f=f, g=g).results
     assert np.all((rows.f_low <= f.mean(axis=0)) & (f.mean(axis=0) <= rows.f_high))
-    assert np.median((rows.f_high - rows.f_low) / 2 / rows.f_std) < 30
+    assert np.median(rows.f_high - rows.f_low) < 0.7  # The whole range is 2.
