@@ -148,7 +148,7 @@ if __name__ == "__main__":
     logging.disable(logging.WARNING)
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("tables", nargs="*")
-    parser.add_argument("--runs", type=int, default=250, help="runs for each condition")
+    parser.add_argument("--runs", type=int, default=360, help="runs for each condition")
     args = parser.parse_args()
     tables = {"coverage": coverage(args.runs), "widths": widths(), "errors": errors()}
     with threadpool_limits(1):

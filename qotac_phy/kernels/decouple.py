@@ -10,6 +10,7 @@ import numpy as np
 
 from ..dsp import Complex, Integer, Real
 from .jit import helper, kernel
+from .memory import new_stack
 
 _ONE = np.float32(1)
 
@@ -132,7 +133,7 @@ def stack_channel(terms: Complex, time_basis: Complex, scale: Real, low: int, ro
     """
     devices, matrices, repeats, _ = time_basis.shape
     antennas = terms.shape[2]
-    out = np.zeros((matrices, repeats * antennas, devices, 2, scale.shape[1]), np.float32)
+    out = new_stack(matrices, repeats * antennas, devices, 2, scale.shape[1])
     for m in range(matrices):
         size = scale[m]
         for row in range(out.shape[1]):
@@ -156,7 +157,7 @@ def stack_received(grid: Complex, symbols: Integer, signs: Real, scale: Real, lo
     The groups are divided evenly among the matrices m, and i counts those of one matrix.
     """
     (groups, repeats), antennas, columns = symbols.shape, len(grid), len(symbols) // len(scale)
-    out = np.empty((len(scale), repeats * antennas, columns, 2, scale.shape[1]), np.float32)
+    out = new_stack(len(scale), repeats * antennas, columns, 2, scale.shape[1])
     for g in range(groups):
         m, i = divmod(g, columns)
         for row in range(out.shape[1]):
@@ -210,7 +211,7 @@ def real_form(on_i: Real, on_q: Real) -> Real:
     axes of the result, so that a complex column becomes a real one without being copied.
     """
     matrices, antennas, devices, _, subcarriers = on_i.shape
-    out = np.empty((matrices, 2 * antennas, 2 * devices, 1, subcarriers), np.float32)
+    out = new_stack(matrices, 2 * antennas, 2 * devices, 1, subcarriers)
     for m in range(matrices):
         for n in range(antennas):
             for k in range(devices):

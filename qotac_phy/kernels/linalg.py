@@ -9,6 +9,7 @@ import numpy as np
 
 from ..dsp import Real
 from .jit import helper, kernel
+from .memory import new_stack
 
 _PLUS, _MINUS = np.float32(1), np.float32(-1)
 
@@ -30,21 +31,17 @@ def _add_dot(
 
 
 @helper
-def _zeros(matrices: int, rows: int, columns: int, like: Real) -> Real:
-    return np.zeros((matrices, rows, columns, like.shape[3], like.shape[4]), np.float32)
-
-
-@helper
-def _scale(x: Real, factor: Real) -> None:
-    for part in range(len(x)):
-        for c in range(len(factor)):
-            x[part, c] *= factor[c]
+def _scale(x: Real, i: int, j: int, factor: Real) -> None:
+    """Divide x[i, j] by U_ii, whose inverse is on the diagonal of `factor`."""
+    for part in range(x.shape[2]):
+        for c in range(x.shape[3]):
+            x[i, j, part, c] *= factor[i, i, 0, c]
 
 
 @kernel
 def adjoint(a: Real) -> Real:
     """Return Aᴴ."""
-    out = _zeros(len(a), a.shape[2], a.shape[1], a)
+    out = new_stack(len(a), a.shape[2], a.shape[1], a.shape[3], a.shape[4])
     for m in range(len(a)):
         for i in range(a.shape[1]):
             for j in range(a.shape[2]):
@@ -58,7 +55,7 @@ def adjoint(a: Real) -> Real:
 @kernel
 def adjoint_times(a: Real, b: Real) -> Real:
     """Return Aᴴ B."""
-    out = _zeros(len(a), a.shape[2], b.shape[2], b)
+    out = new_stack(len(a), a.shape[2], b.shape[2], a.shape[3], a.shape[4])
     for m in range(len(out)):
         for i in range(out.shape[1]):
             for j in range(out.shape[2]):
@@ -74,7 +71,7 @@ def cholesky(a: Real) -> Real:
     rounding errors have made a pivot negative.
     """
     size = a.shape[2]
-    out = _zeros(len(a), size, size, a)
+    out = new_stack(len(a), size, size, a.shape[3], a.shape[4])
     for m in range(len(a)):
         factor = out[m]
         for i in range(size):
@@ -85,7 +82,7 @@ def cholesky(a: Real) -> Real:
             for c in range(len(pivot)):
                 pivot[c] = _PLUS / np.sqrt(_PLUS + abs(pivot[c]))
             for j in range(i + 1, size):
-                _scale(factor[i, j], pivot)
+                _scale(factor, i, j, factor)
                 for part in range(a.shape[3]):
                     sign = _MINUS if part else _PLUS
                     for c in range(len(pivot)):
@@ -96,16 +93,19 @@ def cholesky(a: Real) -> Real:
 @kernel
 def solve(factor: Real, b: Real) -> Real:
     """Return (Aᴴ A + I)⁻¹ B, by forward and back substitution with the `cholesky` factor of A."""
-    x, size = b.copy(), b.shape[1]
+    x, size = new_stack(len(b), b.shape[1], b.shape[2], b.shape[3], b.shape[4]), b.shape[1]
+    source, target = b.reshape(b.size), x.reshape(b.size)
+    for i in range(b.size):
+        target[i] = source[i]
     for m in range(len(x)):
         triangles, result = factor[m], x[m]
         for j in range(x.shape[2]):
             for i in range(size):
                 _add_dot(result, triangles, result, i, j, 0, i, _MINUS)
-                _scale(result[i, j], triangles[i, i, 0])
+                _scale(result, i, j, triangles)
             for i in range(size - 1, -1, -1):
                 _add_dot(result, triangles, result, i, j, i + 1, size, _MINUS)
-                _scale(result[i, j], triangles[i, i, 0])
+                _scale(result, i, j, triangles)
     return x
 
 
