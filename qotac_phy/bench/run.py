@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from ..errors import require
 from ..files.text import StrPath
+from ..metrics.error_totals import ErrorTotals
 from ..metrics.outputs import OutputScore
 from ..plugins import Choice, combiner_of, with_precoder
 from ..results import Burst, with_columns
@@ -23,7 +24,6 @@ from ..schemes import SchemeChoice, layout_of, require_combiner, with_scheme
 from ..schemes.inputs import OtherInputs
 from .config import Bench, all_devices_local
 from .device_pool import DevicePool, local_readings
-from .error_totals import ErrorTotals
 from .retransmission import RetransmissionQueue
 from .session import Session
 from .states import DeviceState

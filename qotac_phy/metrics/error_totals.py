@@ -7,11 +7,11 @@ import numpy as np
 
 from ..dsp import Real, to_db
 from ..frame.codec import codec_of
-from ..metrics.outputs import OutputScore, expected_output
-from ..metrics.score import burst_nmse
 from ..profile import Profile
 from ..results import Burst, output_of
 from ..schemes import has_combiner
+from .outputs import OutputScore, expected_output
+from .score import burst_nmse
 
 
 @dataclass
