@@ -58,7 +58,7 @@ class Results:
     flagged: Integer = field(default_factory=_no_integers)
     #: The time of each row, if it is known: numbers, or text in ISO 8601.
     time: NDArray[Any] | None = None
-    #: The true functions, in a simulation of given readings.
+    #: The true functions, if the readings that were sent are known.
     true_f: Real | None = None
     true_g: Real | None = None
     #: The ends of an interval that holds the true function in every row that is not flagged,
@@ -156,6 +156,10 @@ class Cells:
     #: `[stream, K]`: φ_k = centre + scale · (Re s_k for f, Im s_k for g).
     centres: Real
     scales: Real
+    #: `[I or Q, check]`: the known sums of the check values, and the combiner's estimates of them.
+    #: The sums are scaled so that uncorrelated devices give unit variance.
+    check_sums: Real | None = None
+    check_outputs: Real | None = None
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -174,6 +178,8 @@ class Burst:
     #: The predicted NMSE of f's and g's sums; None for a withheld burst. Only the linear schemes
     #: predict it, and for the other schemes it is NaN.
     nmse: tuple[float, float] | None = None
+    #: The NMSE of f and g against the truth, on a bench and in a replay with known readings.
+    measured_nmse: tuple[float, float] | None = None
     #: The received resource elements and their channel, if `keep_cells` was set.
     cells: Cells | None = field(default=None, repr=False)
     #: `[stream, row, width]`, the estimates of Σ (φ_k − centre_k), before ψ is applied.
@@ -196,6 +202,8 @@ class Burst:
             "nmse_db": predicted and np.round(to_db(predicted), 2).tolist(),
             "flags": {flag.code: flag.message for flag in self.flags},
         }
+        if self.measured_nmse and not np.isnan(self.measured_nmse).any():
+            report["measured_nmse_db"] = np.round(to_db(self.measured_nmse), 2).tolist()
         if (seen := self.measurement) is not None:
             report["clock_ppm"] = round(seen.clock_ppm, 2)
             centre = seen.channel[..., seen.channel.shape[-1] // 2]

@@ -11,7 +11,7 @@ from ..files.readings.reading_options import ReadingOptions, split_names
 from ..files.text import StrPath, load_toml, reading
 from ..profile import Profile
 from ..radio.base import UNTIMED, RadioSettings
-from ..radio.connect import is_radio
+from ..radio.connect import is_radio, is_stream
 from ..radio.soapy.modules import PLUTO_ADVICE, driver_name
 from ..settings import check_types, from_table, located, lower_keys, require_known, require_within
 from .wire import parse_address
@@ -99,7 +99,8 @@ class Bench:
         count, wanted = len(self.devices), self.profile.devices
         require(count == wanted, f"lists {count} devices, but the profile has {wanted}")
         for radio in (self.access_point, *(d for d in self.devices if d.radio != REMOTE)):
-            require(is_radio(radio.radio), f"{radio.radio!r} is not pluto:URI or soapy:ARGS")
+            hardware = is_radio(radio.radio) and not is_stream(radio.radio)
+            require(hardware, f"{radio.radio!r} is not pluto:URI or soapy:ARGS")
             require(
                 self.timing == "free" or radio.radio.startswith("soapy:"),
                 f"{radio.radio} cannot time its bursts; {UNTIMED}",

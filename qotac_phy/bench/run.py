@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ..dsp import Block
 from ..errors import require
 from ..files.text import StrPath
 from ..metrics.error_totals import ErrorTotals
@@ -103,6 +104,8 @@ def run_bench(
     combiner: Choice = None,
     precoder: Choice = None,
     on_update: Callable[[BenchRun], None] | None = None,
+    on_burst: Callable[[Burst], None] | None = None,
+    on_block: Callable[[Block, list[Burst]], None] | None = None,
 ) -> BenchRun:
     """Lock the devices of a bench, and compute the functions of their readings over the air.
 
@@ -122,9 +125,12 @@ def run_bench(
         combiner: A combiner to use in place of the MMSE combiner, as a name or a function.
         precoder: A precoder to use in place of the profile's, as a name or a function.
         on_update: A function that is called with the run after each radio buffer.
+        on_burst: A function that is called with the report of each burst.
+        on_block: A function that is called with each block of samples, and the bursts found in it.
 
     Returns:
-        The run. Its rows are in `reception.results`, and `summary()` gives its figures.
+        The run. Its rows are in `reception.results`, and `summary()` gives its figures. The rows
+        have `true_f` and `true_g`, unless a remote device has readings of its own.
 
     Example:
         run = run_bench(load_bench("bench.toml"), bursts=100)
@@ -143,25 +149,27 @@ def run_bench(
     )
     with ExitStack() as stack:
         pool = stack.enter_context(closing(DevicePool(bench, readings)))
-        collector = stack.enter_context(collecting(out, reports, live=True))
+        collector = stack.enter_context(collecting(out, reports, live=True, on_burst=on_burst))
         session = stack.enter_context(Session(bench, pool, burst_queue, record, combiner, precoder))
         stop = stack.enter_context(stop_requests())
         totals = ErrorTotals(profile, OutputScore(profile))
         states = [c.public_state for c in pool.controllers]
         run = BenchRun(reception=collector.reception, devices=states, totals=totals)
 
+        def scored(burst: Burst) -> Burst:
+            if not len(burst.results):
+                return burst
+            _count_burst(run, burst)
+            return with_columns(totals.add(burst, pool.known_readings(burst)), time=times)
+
         def deliver(settled: list[Burst]) -> None:
-            for burst in settled:
-                if len(burst.results):
-                    _count_burst(run, burst)
-                    totals.add(burst, pool.known_readings(burst))
-            collector.add([with_columns(burst, time=times) for burst in settled])
+            collector.add(list(map(scored, settled)))
 
         stack.callback(lambda: deliver(deduplicator.finish()))
         sending_at = 0, time.monotonic()
         while not stop.is_set() and not totals.finished:
             burst_queue.rows = pool.rows(bursts)
-            found = session.step()
+            found = session.step(on_block)
             if not layout_of(profile).coherent:  # Only its sounding bursts show each device.
                 for burst in found:
                     _count_devices(run, burst)

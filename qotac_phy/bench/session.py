@@ -1,8 +1,10 @@
 """The main loop of a bench: read a block of samples, decode it, and order the next bursts."""
 
 import time
+from collections.abc import Callable
 from contextlib import ExitStack
 
+from ..dsp import Block
 from ..files.text import StrPath
 from ..metrics.bound import warn_of_shortage
 from ..plugins import Choice
@@ -49,7 +51,7 @@ class Session(ExitStack):
         #: The position up to which the stream has been decoded.
         self.position = 0
 
-    def step(self) -> list[Burst]:
+    def step(self, on_block: Callable[[Block, list[Burst]], None] | None = None) -> list[Burst]:
         """Process one block of samples, and return the bursts that were found in it."""
         block = self.source.read()
         self._keep(block)
@@ -60,6 +62,8 @@ class Session(ExitStack):
         now = self.source.newest if isinstance(self.source, ReadAhead) else block.end
         self.scheduler.plan(now)
         self._pool.exchange(now)
+        if on_block:
+            on_block(block, found)
         return found
 
     def waited_since(self, position: int, clock: float) -> bool:

@@ -30,11 +30,14 @@ def command(
     """Check the drivers, the named radios and this host, and say how to fix each fault."""
     from ..bench.config import REMOTE, load_bench
     from ..bench.doctor import doctor
+    from ..errors import require
     from ..files.profiles import load_profile
     from ..metrics.synthetic import DEMO_PROFILE
     from ..radio.base import RadioSettings
-    from ..radio.connect import is_radio
+    from ..radio.connect import is_radio, is_stream
 
+    for name in (*(targets or []), *(to or [])):
+        require(not is_stream(name), f"{name}: is a stream, and doctor checks only real radios")
     link, receivers = replace(DEMO_PROFILE, devices=1), []
     timing, duty = "free", None
     transmitters = [RadioSettings(radio=radio) for radio in to or []]

@@ -7,6 +7,7 @@ from typer import Option
 from . import options
 from .code import code_files, load_hook, load_scheme
 from .console import fail, say
+from .views import Monitor, Plot, open_views
 
 
 def command(
@@ -38,6 +39,8 @@ def command(
     antenna: options.Antenna = None,
     clock_source: options.ClockSource = None,
     time_source: options.TimeSource = None,
+    plot: Plot = None,
+    monitor: Monitor = None,
 ) -> None:
     """Compute the functions live from a radio, until Ctrl-C."""
     from ..files.output import check_outputs
@@ -46,10 +49,11 @@ def command(
     from ..radio.base import RadioSettings
     from ..runs.collect import has_usable_rows
     from ..runs.receive import receive
+    from ..schemes import with_scheme
 
     link = load_profile(profile)
     check_outputs(
-        [out, reports, *recording_paths(record)], [profile, *code_files(scheme, combiner)]
+        [out, reports, plot, *recording_paths(record)], [profile, *code_files(scheme, combiner)]
     )
     settings = RadioSettings(
         radio=radio,
@@ -59,15 +63,18 @@ def command(
         time_source=time_source,
         antennas=antennas,
     )
-    reception = receive(
-        link,
-        settings,
-        bursts=bursts,
-        seconds=seconds,
-        out=out,
-        reports=reports,
-        record=record,
-        scheme=load_scheme(scheme),
-        combiner=load_hook(combiner),
-    )
+    link, hook = with_scheme(link, load_scheme(scheme)), load_hook(combiner)
+    with open_views(link, f"Received from {radio}", plot, monitor, hook) as views:
+        reception = receive(
+            link,
+            settings,
+            bursts=bursts,
+            seconds=seconds,
+            out=out,
+            reports=reports,
+            record=record,
+            combiner=hook,
+            on_burst=views.on_burst,
+            on_block=views.on_block,
+        )
     (say if has_usable_rows(reception) else fail)(reception.describe())

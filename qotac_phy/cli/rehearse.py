@@ -13,6 +13,7 @@ from . import options
 from .code import code_files, load_hook, load_scheme
 from .console import print_json
 from .ready import Ready
+from .views import Monitor, Plot
 
 _DROPOUT_S = (1.8, 2.1)
 
@@ -57,6 +58,8 @@ def command(
     precoder: options.Precoder = None,
     out: options.Out = None,
     record: options.Record = None,
+    plot: Plot = None,
+    monitor: Monitor = None,
     as_json: options.Json = False,
 ) -> None:
     """Run a bench on emulated radios, through their real drivers.
@@ -75,12 +78,14 @@ def command(
     require(module is None or kind == Ready.soapy, "--module goes with soapy")
     require(out != "-", "--out takes a file here")
     check_outputs(
-        [out, *recording_paths(record)], [profile, *code_files(scheme, combiner, precoder)]
+        [out, plot, *recording_paths(record)], [profile, *code_files(scheme, combiner, precoder)]
     )
     arguments = [f"--bursts={bursts}", *["--json"] * as_json]
     passed = {
         "out": out,
         "record": record,
+        "plot": plot,
+        "monitor": None if monitor is None else str(monitor),
         "scheme": scheme,
         "combiner": combiner,
         "precoder": precoder,

@@ -42,6 +42,7 @@ def run_command(virtual: VirtualBench, arguments: list[str]) -> subprocess.Compl
     sys.setswitchinterval(0.001)
     with tempfile.TemporaryDirectory() as folder, short_garbage_collections():
         environment = os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)}
+        environment["QOTAC_EMULATED"] = "1"  # The plot and the monitor then say so in their title.
         if radio.startswith("soapy:"):  # on every virtual bench that has such a radio
             build_plugin(Path(folder))
             environment["SOAPY_SDR_PLUGIN_PATH"] = folder

@@ -15,6 +15,7 @@ from ..dsp import Complex, Integer, Real, from_db, to_db
 from ..frame.codec import codec_of
 from ..plugins import Choice, Hook, call_combiner, call_precoder, precoder_of
 from ..profile import MAX_SPREADING, Profile
+from ..results import Measurement
 from ..schemes import has_combiner, layout_of
 from ..theory import combiners
 
@@ -135,6 +136,22 @@ def channel_bound(
             times
         )
     return bounds
+
+
+def measured_bound(profile: Profile, seen: Measurement) -> Real:
+    """Return the bound `[stream]` for a received burst, from its estimated channel and SNR.
+
+    The channel is whitened with the estimated noise covariance, and is taken as still.
+    """
+    count = seen.channel.shape[-1]
+    points = np.array([count // 2]) if profile.precoded else _spread_out(np.arange(count), 8)
+    levels, directions = np.linalg.eigh(seen.noise_covariance.astype(complex))
+    whitener = directions.conj().T / np.sqrt(np.maximum(levels, 1e-9 * levels[-1]))[:, None]
+    H = whitener @ np.nan_to_num(seen.channel).transpose(2, 0, 1)
+    # Give each device the power gain that equals its SNR, for noise of unit variance.
+    gains = np.maximum(np.mean(np.abs(H) ** 2, axis=(0, 1)), 1e-300)
+    H *= np.sqrt(np.nan_to_num(from_db(seen.snr_db)) / gains)
+    return ideal_nmse(profile, H[points], 0).mean(axis=0)
 
 
 def shortage(profile: Profile, antennas: int) -> str | None:

@@ -1,17 +1,16 @@
-"""The errors of a bench's results against the true readings, summed over a run."""
+"""The errors of a bench's or a recording's results against the true readings, summed over a run."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from ..dsp import Real, to_db
-from ..frame.codec import codec_of
 from ..profile import Profile
 from ..results import Burst, output_of
 from ..schemes import has_combiner
 from .outputs import OutputScore, expected_output
-from .score import burst_nmse
+from .score import burst_nmse, true_functions
 
 
 @dataclass
@@ -31,23 +30,34 @@ class ErrorTotals:
     #: Before the run has finished, a burst that has not arrived may still be on its way.
     finished: bool = False
 
-    def add(self, burst: Burst, readings: Real | None) -> None:
-        """Add a received burst, whose true readings are `[device, column, row]` if known."""
-        profile, everyone = self.profile, np.ones(self.profile.devices, bool)
+    def add(self, burst: Burst, readings: Real | None) -> Burst:
+        """Add a received burst, whose true readings are `[device, column, row]` if known.
+
+        Returns the burst with its measured NMSE, and with the true functions in its rows. The
+        truth is that of all devices, also if some were not heard.
+        """
+        profile, everyone = self.profile, np.arange(self.profile.devices)
         self.predicted += np.array(burst.nmse)
         if readings is None:
             self.readings_known = False
-            return
-        if has_combiner(profile):
-            truth = codec_of(profile).centred_sums(readings, np.flatnonzero(everyone))
-            errors = burst_nmse(profile, burst, truth, np.flatnonzero(everyone))
+            return burst
+        truth, sums = true_functions(profile, readings, everyone)
+        if has_combiner(profile) and sums is not None:
+            errors = burst_nmse(profile, burst, sums, everyone)
+            f_nmse, g_nmse = errors.tolist()
         else:
-            expected = expected_output(profile, readings, everyone)
+            expected = expected_output(profile, readings, np.ones(profile.devices, bool))
             errors = self.outputs.add(expected, output_of(burst.results))
+            nmse = dict(zip(self.outputs.columns, self.outputs.scores(errors)[0], strict=True))
+            f_nmse, g_nmse = (float(nmse.get(x, np.nan)) for x in ("f", "g" if profile.g else "f"))
+            truth |= expected
         self.measured = errors if self.measured is None else self.measured + errors
+        columns: Any = {"true_f": truth["f"], "true_g": truth["g"]}
+        rows = replace(burst.results, **columns)
+        return replace(burst, results=rows, measured_nmse=(f_nmse, g_nmse))
 
     def figures(self, received: int, lost: int) -> dict[str, Any]:
-        """Return the errors for `BenchRun.summary`. A figure that is not known is None."""
+        """Return the errors for a run's summary. A figure that is not known is None."""
         figures: dict[str, Any] = dict.fromkeys(("nmse_f_db", "nmse_g_db", "predicted_db"))
         if received and np.isfinite(self.predicted).all():
             figures["predicted_db"] = float(to_db(self.predicted.mean() / received))

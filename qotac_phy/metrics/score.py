@@ -29,6 +29,22 @@ def burst_nmse(profile: Profile, burst: Burst | None, truth: Real, devices: Inte
     return nmse[[0, len(truth) - 1]]
 
 
+def true_functions(
+    profile: Profile, readings: Real, devices: Integer
+) -> tuple[dict[str, Numbers], Real | None]:
+    """Return the true f and g of the readings `[device, column, row]`, and their centred sums.
+
+    If the scheme does not take the profile's columns, f and g are NaN and there are no sums.
+    """
+    codec, streams, rows = codec_of(profile), len(profile.streams), readings.shape[-1]
+    if len(inputs_of(profile).streams) != streams:
+        g = np.full(rows if profile.g else (rows, 0), np.nan)
+        return {"f": np.full(rows, np.nan), "g": g}, None
+    sums = codec.centred_sums(readings[:, :streams], devices)
+    f, g = codec.truth(readings[:, :streams], devices, sums)
+    return {"f": f, "g": g}, sums
+
+
 class RunScore:
     """The right results of a run, burst by burst, and the scores of what was received."""
 
@@ -42,13 +58,8 @@ class RunScore:
     def add(self, readings: Real) -> None:
         """Take the readings `[device, column, row]` of the next burst."""
         profile, devices = self._profile, np.flatnonzero(self._active)
-        codec, streams, rows = codec_of(profile), len(profile.streams), readings.shape[-1]
-        f, g = np.full(rows, np.nan), np.full(rows if profile.g else (rows, 0), np.nan)
-        if len(inputs_of(profile).streams) == streams:
-            sums = codec.centred_sums(readings[:, :streams], devices)
-            f, g = codec.truth(readings[:, :streams], devices, sums)
-        functions: dict[str, Numbers] = {"f": f, "g": g}
-        if self._linear:
+        functions, sums = true_functions(profile, readings, devices)
+        if self._linear and sums is not None:
             self.centred_sums.append(sums)
             expected = {name: functions[name] for name in decision_streams(profile)}
         else:

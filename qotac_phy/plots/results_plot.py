@@ -1,4 +1,4 @@
-"""Plot a simulation's results and their intervals, together with the true values."""
+"""Plot a run's results and their intervals, together with the true values."""
 
 from typing import Any
 
@@ -32,7 +32,7 @@ def _abscissa(axes: Axes, rows: Results) -> tuple[Any, str]:
     return np.array(stamps, "M8[us]"), "time" + " (UTC)" * zoned
 
 
-def _curve(axes: Axes, x: Any, rows: Results, stream: str, truth: Real) -> None:
+def _curve(axes: Axes, x: Any, rows: Results, stream: str, truth: Real | None) -> None:
     value, *band = (getattr(rows, stream + end) for end in ("", "_low", "_high"))
     many, flagged = len(x) > _MANY, rows.flagged > 0
     if np.isfinite(band).any():
@@ -41,21 +41,43 @@ def _curve(axes: Axes, x: Any, rows: Results, stream: str, truth: Real) -> None:
     axes.plot(
         x, value, ".", color=colour(0), ms=1 if many else 3.5, label="over the air", rasterized=many
     )
-    axes.plot(x, truth, color="k", lw=0.2 if many else 1, label="true", rasterized=many)
+    if truth is not None:
+        axes.plot(x, truth, color="k", lw=0.2 if many else 1, label="true", rasterized=many)
     if flagged.any():
         axes.plot(
             x[flagged], value[flagged], "x", color=colour(1), ms=4, label="flagged", rasterized=many
         )
 
 
-def _histogram(axes: Axes, rows: Results, stream: str, truth: Real) -> None:
+def _histogram(axes: Axes, rows: Results, stream: str, truth: Real | None) -> None:
     value, low, high = (getattr(rows, stream + end) for end in ("", "_low", "_high"))
     bins = np.arange(value.shape[1])
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))
     axes.vlines(bins, low.mean(axis=0), high.mean(axis=0), color=colour(0), alpha=0.2, lw=7)
     axes.plot([], [], color=colour(0), alpha=0.2, lw=7, label="interval")
     axes.plot(value.mean(axis=0), "o", color=colour(0), label="over the air")
-    axes.plot(truth.mean(axis=0), drawstyle="steps-mid", color="k", lw=1, label="true")
+    if truth is not None:
+        axes.plot(truth.mean(axis=0), drawstyle="steps-mid", color="k", lw=1, label="true")
+
+
+def draw_function(axes: Axes, rows: Results, stream: str, truth: Real | None, name: str) -> None:
+    """Draw f or g, with its interval, and with the truth of these rows if it is known."""
+    if getattr(rows, stream).ndim > 1:
+        _histogram(axes, rows, stream, truth)
+        label(axes, "bin", f"{name},\nmean count", legend=False)
+    else:
+        x, x_name = _abscissa(axes, rows)
+        _curve(axes, x, rows, stream, truth)
+        label(axes, x_name, name, legend=False)
+    axes.yaxis.label.set_parse_math(False)
+
+
+def draw_column(axes: Axes, rows: Results, name: str, values: Real) -> None:
+    """Draw one of the columns that a scheme gives besides f and g."""
+    (x, x_name), many = _abscissa(axes, rows), len(rows) > _MANY
+    size = 1 if many else 3.5
+    axes.plot(x, values, ".", color=colour(0), ms=size, label="over the air", rasterized=many)
+    label(axes, x_name, name, legend=False)
 
 
 def plot_results(
@@ -73,22 +95,12 @@ def plot_results(
     figure.suptitle(title, fontsize=10)
     panels = figure.subplots(count, squeeze=False)[:, 0]
     for axes, (name, values) in zip(panels, others, strict=False):
-        (x, x_name), many = _abscissa(axes, rows), len(rows) > _MANY
-        size = 1 if many else 3.5
-        axes.plot(x, values, ".", color=colour(0), ms=size, label="over the air", rasterized=many)
-        label(axes, x_name, name, legend=False)
+        draw_column(axes, rows, name, values)
     for axes, i in zip(panels, given, strict=False):
         stream, function = "fg"[i], functions[i]
         truth = getattr(run, f"true_{stream}")[rows.index]
         column = columns[min(i, len(columns) - 1)] if columns else stream
         name = f"{function.replace('_', ' ')} of {column}"
-        if truth.ndim > 1:
-            _histogram(axes, rows, stream, truth)
-            label(axes, "bin", f"{name},\nmean count", legend=False)
-        else:
-            x, x_name = _abscissa(axes, rows)
-            _curve(axes, x, rows, stream, truth)
-            label(axes, x_name, name, legend=False)
-        axes.yaxis.label.set_parse_math(False)
+        draw_function(axes, rows, stream, truth, name)
     legend_below(figure, max(panels, key=lambda axes: len(axes.lines)), columns=4)
     save(figure, path)

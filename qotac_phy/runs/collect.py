@@ -3,10 +3,11 @@
 import json
 import logging
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
 from ..files.output import move_into_place, replacing, unused_name, writing
 from ..files.result_files import STDOUT, ResultsWriter, results_format
@@ -56,6 +57,8 @@ class Reception:
     #: How many bursts had each flag, and the first message under it, by the flag's code.
     flags: Counter[str] = field(default_factory=Counter)
     messages: dict[str, str] = field(default_factory=dict)
+    #: The errors against the truth, such as `nmse_f_db`, after a `replay` with `values`.
+    scores: dict[str, Any] = field(default_factory=dict)
     _last_number: int | None = None
     #: The number of received bursts without the flag `weak`, and without any flag.
     _usable: int = 0
@@ -113,9 +116,14 @@ def mostly_bad(reception: Reception) -> bool:
 class Collector:
     """Takes bursts as they are decoded, counts them, and stores them or writes them to files."""
 
-    def __init__(self, writer: ResultsWriter | None, reports: Path | None) -> None:
+    def __init__(
+        self,
+        writer: ResultsWriter | None,
+        reports: Path | None,
+        on_burst: Callable[[Burst], None] | None = None,
+    ) -> None:
         self.reception = Reception()
-        self._writer, self._reports = writer, reports
+        self._writer, self._reports, self._on_burst = writer, reports, on_burst
 
     def add(self, bursts: list[Burst]) -> None:
         for burst in bursts:
@@ -130,6 +138,9 @@ class Collector:
         if self._reports is not None and bursts:
             with writing(self._reports), self._reports.open("a", encoding="utf-8") as stream:
                 stream.write("".join(json.dumps(burst.summary()) + "\n" for burst in bursts))
+        if self._on_burst:
+            for burst in bursts:
+                self._on_burst(burst)
 
     def _warn(self, burst: Burst) -> None:
         """Log each kind of flag when it first appears, and a few more times if its text differs."""
@@ -165,7 +176,10 @@ def _live_name(out: Path) -> Iterator[Path]:
 
 @contextmanager
 def collecting(
-    out: StrPath | None, reports: StrPath | None, live: bool = False
+    out: StrPath | None,
+    reports: StrPath | None,
+    live: bool = False,
+    on_burst: Callable[[Burst], None] | None = None,
 ) -> Iterator[Collector]:
     """Yield a collector that writes rows to `out`, and burst reports to `reports` as JSON lines."""
     with ExitStack() as stack:
@@ -180,4 +194,4 @@ def collecting(
             writer = stack.enter_context(ResultsWriter(out if out == STDOUT else name(out), kind))
             if live:
                 writer.warm_up()
-        yield Collector(writer, None if reports is None else name(reports))
+        yield Collector(writer, None if reports is None else name(reports), on_burst)

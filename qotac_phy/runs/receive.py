@@ -76,6 +76,7 @@ def receive(
     scheme: SchemeChoice = None,
     combiner: Choice = None,
     on_burst: Callable[[Burst], None] | None = None,
+    on_block: Callable[[Block, list[Burst]], None] | None = None,
 ) -> Reception:
     """Receive from a radio and compute the functions, until a limit is reached or Ctrl-C.
 
@@ -90,6 +91,7 @@ def receive(
         scheme: A built-in name or an instance of `Scheme`, in place of the profile's scheme.
         combiner: A built-in name or a function, in place of the MMSE combiner.
         on_burst: A function that is called with the report of each burst.
+        on_block: A function that is called with each block of samples, and the bursts found in it.
 
     Returns:
         A `Reception`, with the counts of bursts and flags. Without `out`, it also has the rows.
@@ -108,7 +110,7 @@ def receive(
     decoder = LiveDecoder(profile, combiner)
     warm_up(profile)
     with ExitStack() as stack:
-        collector = stack.enter_context(collecting(out, reports, live=True))
+        collector = stack.enter_context(collecting(out, reports, live=True, on_burst=on_burst))
         tally = collector.reception
 
         def deliver(found: list[Burst]) -> None:
@@ -116,9 +118,6 @@ def receive(
             delivering = [i for i, burst in enumerate(found) if len(burst.results)]
             found = found[: delivering[room]] if room < len(delivering) else found
             collector.add(found)
-            if on_burst:
-                for burst in found:
-                    on_burst(burst)
 
         opened = stack.enter_context(open_source(radio, profile))
         warn_of_shortage(profile, opened.antennas)
@@ -132,6 +131,8 @@ def receive(
                 if block.samples.size:
                     keep(block)
                 deliver(decoder.feed(block, opened.may_pause))
+                if on_block:
+                    on_block(block, decoder.found)
                 if seconds is not None and (
                     block.end >= seconds * profile.sample_rate or decoder.paused_s > _ENDED_AFTER_S
                 ):

@@ -1,11 +1,12 @@
 """Compute the functions from a recording."""
 
 import logging
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 
 from ..errors import InputError, require
 from ..files.output import check_outputs
+from ..files.readings.load import Readings
 from ..files.recordings.capture import Capture, Pipe, tracks_of
 from ..files.recordings.opening import open_capture
 from ..files.recordings.recording import NO_CHANNEL, new_recording, recording_paths
@@ -13,11 +14,13 @@ from ..files.text import StrPath
 from ..metrics.bound import warn_of_shortage
 from ..plugins import Choice
 from ..profile import Profile
+from ..results import Burst
 from ..schemes import SchemeChoice, is_built_in, missing_scheme, scheme_name, with_scheme
 from .collect import Reception, collecting
 from .format_detection import align_antennas
 from .interrupt import deferred_interrupt, stop_requests
 from .playback import Playback, Progress
+from .scoring import RecordingScore
 
 log = logging.getLogger(__name__)
 
@@ -68,6 +71,8 @@ def replay(
     combiner: Choice = None,
     keep_cells: bool = False,
     progress: Progress | None = None,
+    values: Readings | None = None,
+    on_burst: Callable[[Burst], None] | None = None,
 ) -> Reception:
     """Decode a recording, and compute the functions.
 
@@ -81,6 +86,9 @@ def replay(
         combiner: A built-in name or a function, in place of the MMSE combiner.
         keep_cells: Keep y and H of each resource element in `Burst.cells`.
         progress: A function that is called with the samples done so far and their total.
+        values: The readings that were sent, from `line_up`. The rows then get `true_f` and
+            `true_g`, and the result's `scores` has the NMSE.
+        on_burst: A function that is called with the report of each burst.
 
     Returns:
         A `Reception`, with the counts of bursts and flags. Without `out`, it also has the rows.
@@ -94,18 +102,22 @@ def replay(
     if profile is None:
         raise InputError(f"{capture.name}: carries no profile; give one with --profile")
     check_outputs([out, reports], capture.paths)
+    score = None if values is None else RecordingScore(profile, values)
     # For a pipe, Ctrl-C is the normal end of the input. For a file, it interrupts the run, and the
     # rows so far are kept in a file of their own.
     live = isinstance(capture, Pipe)
     interruption = stop_requests if live else deferred_interrupt
-    with collecting(out, reports, live) as collector, interruption() as stop:
+    with collecting(out, reports, live, on_burst) as collector, interruption() as stop:
         warn_of_no_channel(capture)
         playback = Playback(align_antennas(capture, profile), profile, stop=stop)
         warn_of_shortage(profile, capture.antennas)
         for bursts in playback.bursts(progress, combiner, keep_cells):
-            collector.add(bursts)
-    collector.reception.lost_samples = playback.lost_samples
-    return collector.reception
+            collector.add(list(map(score.add, bursts)) if score else bursts)
+    reception = collector.reception
+    reception.lost_samples = playback.lost_samples
+    if score:
+        reception.scores = score.figures(reception.bursts_received, reception.bursts_missing)
+    return reception
 
 
 def convert(

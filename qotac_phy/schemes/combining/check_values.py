@@ -51,6 +51,13 @@ def _known_symbols(layout: Layout, part: int) -> tuple[Real, Integer]:
     return known, layout.check_elements % len(layout.subcarriers)
 
 
+def known_and_combined(layout: Layout, part: int, sums: Real, c: Real) -> Real:
+    """Return the checks' true sums cᵀ s and the combiner's output, as `[2, stream, check]`."""
+    known = _known_symbols(layout, part)[0][..., : len(c)]
+    true_sums = np.einsum("sk,gcks->sgc", c, known).reshape(len(c), -1)
+    return np.stack([true_sums, sums.reshape(len(c), -1)[:, layout.check_elements.ravel()]])
+
+
 def compare_checks(layout: Layout, part: int, combination: Combination, c: Real) -> CheckResult:
     """Compare the checks' errors with `combination.noise_variance`."""
     known, subcarriers = _known_symbols(layout, part)

@@ -2,6 +2,7 @@
 
 import math
 import operator
+from dataclasses import replace
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -12,9 +13,10 @@ from ...dsp import Integer, Real
 from ...frame.codec import codec_of
 from ...frame.layout import Layout
 from ...kernels import errors
+from ...results import Cells
 from ..dual_mmse import Combination, Selectors, combine
 from ..resource_grid import DataBlock, GridOutput, ReceivedGrid
-from .check_values import CheckResult, compare_checks
+from .check_values import CheckResult, compare_checks, known_and_combined
 from .custom import cells_of, combine_with
 from .data_block import data_block, mean_gain
 from .diagnose import data_flags
@@ -84,8 +86,18 @@ def estimate_sums(received: ReceivedGrid) -> GridOutput:
         message = "the function has no value over the devices that were heard"
         output.flags.append(flags.UNDEFINED(message))
     if received.keep_cells:
-        output.cells = cells_of(received, blocks)
+        output.cells = _with_checks(cells_of(received, blocks), received, parts)
     return output
+
+
+def _with_checks(cells: Cells, received: ReceivedGrid, parts: list[_PartSums]) -> Cells:
+    """Add the known sums of the check values, and the combiner's output on them."""
+    layout, header, checks = received.layout, received.header, []
+    for part, own in enumerate(parts):
+        target = _target(layout, part, header.active.tobytes(), header.gains.tobytes())
+        checks.append(known_and_combined(layout, part, own.estimates[0], target.selectors.c))
+    known, combined = np.concatenate(checks, axis=1)
+    return replace(cells, check_sums=known, check_outputs=combined)
 
 
 def _estimate_part(
