@@ -49,7 +49,7 @@ def estimate_noise(
 ) -> Noise:
     """Estimate R as the sample covariance of what no channel explains in the pilots.
 
-    Args:
+    Parameters:
         residual: `[sample, column]`, the unexplained part of the pilot gains.
         antennas: How many of the first columns are antennas.
         freedom: Its degrees of freedom for each antenna.

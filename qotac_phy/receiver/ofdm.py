@@ -42,7 +42,7 @@ def demodulate(
     Each FFT window begins in the middle of the cyclic prefix, so that early and late devices have
     the same margin. Within one symbol, the SFO is only a delay, and is corrected as one.
 
-    Args:
+    Parameters:
         samples: `[antenna, time]`, the window that holds the burst.
         layout: The burst's layout.
         sync: The timing and frequency errors to correct.

@@ -60,7 +60,7 @@ def analyse_pilots(
 ) -> PilotAnalysis:
     """Synchronise on the pilots, and split them into the channel and the rest.
 
-    Args:
+    Parameters:
         samples: `[antenna, time]`, the window that holds the burst.
         layout: The burst's layout.
         coarse: The synchronisation so far.

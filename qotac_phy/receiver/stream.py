@@ -32,7 +32,7 @@ class Receiver:
 
     The results do not depend on how the stream is divided into chunks.
 
-    Args:
+    Parameters:
         profile: The link's settings, which must be those that the devices use.
         scheme: The name of a built-in scheme or an instance of `Scheme`, in place of the
             profile's scheme.
@@ -63,7 +63,7 @@ class Receiver:
     def feed(self, samples: ArrayLike, position: int | None = None) -> list[Burst]:
         """Take the next samples, and return the reports on the bursts that they complete.
 
-        Args:
+        Parameters:
             samples: `[antenna, time]`, or `[time]` from one antenna. NaN and infinity count as
                 lost samples.
             position: The first sample's position in the stream. Give it to mark lost samples.

@@ -42,7 +42,7 @@ SMALLEST_NMSE = 1e-7
 class Selectors:
     """The wanted sums and the symbols' prior, prepared once for many bursts.
 
-    Args:
+    Parameters:
         c: `[stream, device]`, the weights of the sums. Stream 0 is on I, and stream 1 on Q.
         levels: `[I or Q, level]`, the eigenvalues of the prior covariance C, as in `LinearScheme`.
     """

@@ -130,7 +130,7 @@ def iq_combiners(H: Complex, noise_variance: Real | float, c: Real, levels: Real
     return complex_vector(u.mT)
 
 
-def rail_leaks(a: Complex, H: Complex, c: Real) -> Real:
+def misalignments(a: Complex, H: Complex, c: Real) -> Real:
     """Return the misalignment H_rᵀ u − c, `[..., I or Q, 2K]`: the error of each symbol's gain."""
     return real_vector(a @ H.conj() - c * I_AND_Q)
 
@@ -140,7 +140,7 @@ def iq_errors(a: Complex, H: Complex, noise_variance: Real | float, c: Real, lev
 
     It is E (uᵀ y_r − cᵀ s)², which is the power of the misalignment plus that of the noise.
     """
-    misalignment = rail_leaks(a, H, c)
+    misalignment = misalignments(a, H, c)
     covariance = level_covariance(H.shape[-1], levels)
     return np.vecdot(misalignment @ covariance, misalignment) + np.asarray(noise_variance)[
         ..., None

@@ -17,7 +17,7 @@ from ...profile import Profile
 from ..profiles import checked_profile
 from ..text import reading
 from .capture_options import CaptureOptions
-from .tracks import Segment, Track, common_ranges
+from .tracks import CaptureSegment, Track, common_ranges
 
 log = logging.getLogger(__name__)
 
@@ -51,7 +51,7 @@ class Capture:
         """The centre frequency in Hz at the start of the recording, or None if it is unknown."""
         return self._frequency_of(self._tracks[0].segments[0])
 
-    def _frequency_of(self, segment: Segment) -> float | None:
+    def _frequency_of(self, segment: CaptureSegment) -> float | None:
         given = self._options.center_frequency
         return segment.frequency if given is None else given
 

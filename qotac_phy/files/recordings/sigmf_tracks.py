@@ -19,7 +19,7 @@ from ...profile import MAX_ANTENNAS
 from ...settings import located, require_within
 from ..text import read_text
 from .stores import Archive, Folder, Store
-from .tracks import SampleType, Segment, Track
+from .tracks import CaptureSegment, SampleType, Track
 
 META, DATA, COLLECTION = ".sigmf-meta", ".sigmf-data", ".sigmf-collection"
 ARCHIVES = (".sigmf", ".sigmf.gz", ".sigmf.xz", ".sigmf.zip")
@@ -87,7 +87,7 @@ def _document(store: Store, name: str) -> dict[str, Any]:
 
 def _segments(
     info: _GlobalObject, captures: list[_CaptureSegment], size: int, step: int
-) -> tuple[list[Segment], bool]:
+) -> tuple[list[CaptureSegment], bool]:
     """Return the segments of a data file, and whether the file is truncated.
 
     `size` is the file's size in bytes, and `step` is the size of one sample of all channels.
@@ -101,7 +101,7 @@ def _segments(
             [0, *starts],
         )
     end = size - info.trailing_bytes
-    segments: list[Segment] = []
+    segments: list[CaptureSegment] = []
     headers, shift, first_shift = 0, 0, None
     for capture, start, following in zip(captures, starts, [*starts[1:], None], strict=True):
         headers += capture.header_bytes
@@ -114,7 +114,7 @@ def _segments(
         count, rest = divmod(end - offset, step)
         short = following is not None and count < following - start
         count = count if following is None or short else following - start
-        segments.append(Segment(offset, max(count, 0), start + shift, capture.frequency))
+        segments.append(CaptureSegment(offset, max(count, 0), start + shift, capture.frequency))
         if short or count < 0:
             require(
                 len(segments) > 1 or count > 0, "the metadata describe more bytes than there are"

@@ -65,7 +65,7 @@ class SampleType:
 
 
 @dataclass(frozen=True)
-class Segment:
+class CaptureSegment:
     """A sequence of consecutive samples, without any gap."""
 
     byte_offset: int
@@ -85,7 +85,7 @@ class Track:
     paths: tuple[Path, ...]
     sample_type: SampleType
     channels: int
-    segments: tuple[Segment, ...]
+    segments: tuple[CaptureSegment, ...]
     sample_rate: float | None = None
     #: True if the data end in the middle of a sample, or earlier than the header states.
     truncated: bool = False
@@ -108,7 +108,7 @@ class Track:
     def end(self) -> int:
         return self.segments[-1].position + self.segments[-1].count
 
-    def read(self, stream: IO[bytes], segment: Segment, first: int, count: int) -> Complex:
+    def read(self, stream: IO[bytes], segment: CaptureSegment, first: int, count: int) -> Complex:
         """Read `count` samples from the segment's sample `first` on, as `[antenna, time]`."""
         step = self.channels * self.sample_type.size
         stream.seek(segment.byte_offset + first * step)
@@ -137,12 +137,12 @@ def plain_track(
         paths=(path,),
         sample_type=sample_type,
         channels=channels,
-        segments=(Segment(offset, count, 0, frequency),),
+        segments=(CaptureSegment(offset, count, 0, frequency),),
         truncated=bool(rest),
     )
 
 
-def common_ranges(tracks: list[Track]) -> Iterator[tuple[int, int, list[Segment]]]:
+def common_ranges(tracks: list[Track]) -> Iterator[tuple[int, int, list[CaptureSegment]]]:
     """Yield the ranges of positions for which every track has samples.
 
     Each item is the start, the stop, and the segment of each track that holds the range.

@@ -57,7 +57,7 @@ def _nulls(layout: Layout) -> _Nulls:
 def detect_spurs(layout: Layout, grid: Complex, coefficients: Complex, noise: Noise) -> Real | None:
     """Return the power of spurs over that of the noise, `[subcarrier]`, or None if there are none.
 
-    Args:
+    Parameters:
         layout: The burst's layout.
         grid: `[antenna, pilot symbol, subcarrier]`.
         coefficients: `[device, vector, block, antenna]`, the pilot gains in the delay basis.

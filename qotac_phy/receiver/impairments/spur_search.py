@@ -38,7 +38,7 @@ _STRONGEST = 4
 _LEAST_VISIBLE = 0.7
 
 
-class Candidate(NamedTuple):
+class SpurCandidate(NamedTuple):
     """The best frequency for one more spur."""
 
     frequency: float
@@ -48,7 +48,7 @@ class Candidate(NamedTuple):
     levels: Real
 
 
-def best_candidate(nulls: NullElements, fit: SpurFit) -> Candidate:
+def best_candidate(nulls: NullElements, fit: SpurFit) -> SpurCandidate:
     """Search near the known spurs, and near the subcarriers where the residual is strongest."""
     layout, subcarriers = nulls.layout, len(nulls.layout.subcarriers)
     rows = np.zeros((len(fit.rows), len(nulls.centres), subcarriers), np.complex64)
@@ -69,7 +69,7 @@ def best_candidate(nulls: NullElements, fit: SpurFit) -> Candidate:
 
     best, point, score = highest_peak(correlations, fit.spurs, np.array(energies), _LEAST_SHARE)
     offset = offsets[0] + point * (offsets[1] - offsets[0])
-    return Candidate((bands[best] + offset) / layout.fft_size, score, levels)
+    return SpurCandidate((bands[best] + offset) / layout.fft_size, score, levels)
 
 
 def _choose_bands(layout: Layout, fit: SpurFit, levels: Real) -> list[int]:

@@ -6,7 +6,7 @@ from ...dsp import Complex, Integer, Real, energy
 from ...frame.codec import codec_of
 from ...plugins import Hook, call_combiner
 from ...results import Cells
-from ...theory.combiners import rail_leaks
+from ...theory.combiners import misalignments
 from ..dual_mmse import SMALLEST_NMSE, Combination
 from ..resource_grid import DataBlock, ReceivedGrid
 from .data_block import mean_gain
@@ -38,7 +38,7 @@ def combine_with(
         elements = np.arange(first, min(first + step, count))
         y, H, variance = _normalised(block, elements, gain)
         u = call_combiner(combiner, H, variance, both)
-        e = rail_leaks(u, H, both).reshape(len(elements), 2, 2, devices)
+        e = misalignments(u, H, both).reshape(len(elements), 2, 2, devices)
         sums[:, elements] = np.vecdot(u, y[:, None]).real.T[:streams]
         noise[:, elements] = (variance[:, None] / 2 * energy(u)).T[:streams]
         misalignment[:, elements] = e.swapaxes(0, 1)[:streams]

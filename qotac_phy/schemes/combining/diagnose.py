@@ -50,7 +50,7 @@ def data_flags(
 ) -> tuple[list[Flag], bool]:
     """Return the flags, and whether the sums are unusable.
 
-    Args:
+    Parameters:
         received: The burst.
         block: Its last block of data.
         c: `[device]`, the weights of f's sum.

@@ -47,7 +47,7 @@ def error_budget(
 ) -> None:
     """Put the error variance into `out[0]`, and the interval's half width into `out[1]`.
 
-    Args:
+    Parameters:
         combiner_noise: `[stream, group, subcarrier]`, ‖u‖² (σ² + σ_H²) / 2.
         misalignment: The same axes, eᵀ C e.
         misalignment_bound: The same axes, Σ_k abs(e_k) r_k.

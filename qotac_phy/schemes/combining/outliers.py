@@ -36,7 +36,7 @@ class Outliers(NamedTuple):
 def find_outliers(powers: Real, statistics: Real, data: Real, dimensions: int) -> Integer | None:
     """Return the flat indices of the outliers among the `data` elements, or None if there are none.
 
-    Args:
+    Parameters:
         powers: `[4, element]`, the common and the individual power of ŝ on I and on Q.
         statistics: `[4, 3]`, from `power_statistics`. The check values follow the prior, so
             their mean is what ordinary readings give.
