@@ -7,9 +7,11 @@ from typer import Option
 
 from ..errors import require
 from . import options
+from .capture_flags import CaptureFlags, capture_and_profile, with_capture_flags
 from .console import progress_bar, say
 
 
+@with_capture_flags
 def command(
     captures: options.Captures,
     out: Annotated[
@@ -22,23 +24,15 @@ def command(
         ),
     ] = None,
     profile: Annotated[Path | None, Option(help="A profile to store in the copy.")] = None,
-    datatype: options.Format = None,
-    rate: options.Rate = None,
-    channels: options.Channels = None,
-    frequency: options.Frequency = None,
-    header: options.Header = 0,
-    planar: options.Planar = False,
-    parts: options.Parts = False,
-    skip: options.Skip = None,
-    variable: options.Variable = None,
-    skip_hash: options.SkipHash = False,
+    *,
+    opening: CaptureFlags,
 ) -> None:
     """Make a SigMF recording of raw samples, .npy, .mat, IQ WAV or several files."""
     from ..files.output import check_outputs
     from ..files.recordings.recording import recording_paths
     from ..runs.replay import convert
 
-    capture, link = options.capture_and_profile(locals())
+    capture, link = capture_and_profile(captures, profile, opening)
     if out is None:
         require(str(captures[0]) != "-", "name the copy with --out")
         out = captures[0].with_suffix(".sigmf-meta")

@@ -6,6 +6,7 @@ from typing import Annotated, Any
 from typer import Option
 
 from . import options
+from .capture_flags import CaptureFlags, capture_and_profile, with_capture_flags
 from .code import load_scheme
 from .console import number, plain, print_json, print_table, progress_bar, shell_command
 
@@ -62,6 +63,7 @@ def _print(summary: dict[str, Any]) -> None:
         print(f"\nThis command decodes the recording:\n{plain(summary['command'])}")
 
 
+@with_capture_flags
 def command(
     captures: options.Captures,
     profile: options.ProfileOption = None,
@@ -73,16 +75,8 @@ def command(
         Option(metavar="COPY", help="Write a SigMF copy with an annotation for each burst."),
     ] = None,
     scheme: options.Scheme = None,
-    datatype: options.Format = None,
-    rate: options.Rate = None,
-    channels: options.Channels = None,
-    frequency: options.Frequency = None,
-    header: options.Header = 0,
-    planar: options.Planar = False,
-    parts: options.Parts = False,
-    skip: options.Skip = None,
-    variable: options.Variable = None,
-    skip_hash: options.SkipHash = False,
+    *,
+    opening: CaptureFlags,
     as_json: options.Json = False,
 ) -> None:
     """Show what a recording holds, and explain why its bursts fail."""
@@ -90,7 +84,7 @@ def command(
     from ..files.recordings.recording import recording_paths
     from ..runs.inspect import inspect, suggested_options
 
-    capture, link = options.capture_and_profile(locals())
+    capture, link = capture_and_profile(captures, profile, opening)
     check_outputs([plot, *recording_paths(annotate)], [profile, *capture.paths])
     if plot is not None:
         from ..plots.figures import plot_format

@@ -10,7 +10,6 @@ from .code import load_scheme
 
 if TYPE_CHECKING:
     from ..channel.model import Channel
-    from ..files.recordings.capture import Capture
     from ..profile import Profile
 
 ProfileArgument = Annotated[Path, Argument(metavar="PROFILE", help="The link's profile.")]
@@ -38,30 +37,6 @@ Record = Annotated[
 Captures = Annotated[
     list[Path],
     Argument(metavar="CAPTURE...", help="A recording, one file per antenna, or - for a pipe."),
-]
-Format = Annotated[
-    str | None,
-    Option("--format", help="A raw file's samples: cf32, cs16, cs8, cu8 or a SigMF type."),
-]
-Rate = Annotated[float | None, Option(help="The recording's sample rate in Hz.")]
-Channels = Annotated[int | None, Option(help="The number of antennas in a raw file.")]
-Frequency = Annotated[float | None, Option(help="The centre frequency of the recording in Hz.")]
-Header = Annotated[
-    int, Option(metavar="BYTES", help="The number of bytes before a raw file's samples.")
-]
-Planar = Annotated[
-    bool, Option("--planar", help="A raw file's antennas are stored one after another.")
-]
-Parts = Annotated[bool, Option("--parts", help="The files follow each other in time.")]
-Skip = Annotated[
-    str | None,
-    Option(metavar="N,N,...", help="How many samples to drop at the start of each antenna."),
-]
-Variable = Annotated[
-    str | None, Option(metavar="NAME", help="The variable of a .mat file that holds the samples.")
-]
-SkipHash = Annotated[
-    bool, Option("--skip-hash", help="Read a recording whose hash does not match.")
 ]
 
 Device = Annotated[int, Option(help="This device's number, counted from 0.")]
@@ -109,26 +84,6 @@ def assignments(texts: list[str] | None) -> dict[str, str]:
     named = {name.strip(): value for name, _, value in pairs}
     require(len(named) == len(pairs), "a key is given twice")
     return named
-
-
-def capture_and_profile(given: dict[str, Any]) -> "tuple[Capture, Profile | None]":
-    """Open the recording and load the profile that a command's arguments name."""
-    from ..files.profiles import load_profile
-    from ..files.recordings.opening import open_capture
-
-    loaded = None if given["profile"] is None else load_profile(given["profile"])
-    skips = given["skip"].split(",") if given["skip"] else []
-    require(all(x.strip().isdecimal() for x in skips), "--skip takes whole numbers, as 0,1020")
-    capture = open_capture(
-        given["captures"],
-        format=given["datatype"],
-        sample_rate=given["rate"],
-        center_frequency=given["frequency"],
-        check_hash=not given["skip_hash"],
-        skip=list(map(int, skips)),
-        **{name: given[name] for name in ("channels", "header", "planar", "parts", "variable")},
-    )
-    return capture, loaded
 
 
 def simulated_link(

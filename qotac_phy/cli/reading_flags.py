@@ -1,14 +1,13 @@
 """The flags that say how readings are read. Every command that reads readings shares them."""
 
-import functools
-import inspect
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from types import MappingProxyType
 from typing import Annotated, Any, TypeVar
 
 from typer import Option
 
 from ..errors import require
+from .option_groups import Command, with_option_group
 
 T = TypeVar("T")
 
@@ -80,26 +79,13 @@ def _collect(given: dict[str, list[Any] | None]) -> ReadingFlags:
     return reading
 
 
-def with_reading_flags(command: Callable[..., None]) -> Callable[..., None]:
+def with_reading_flags(command: Command) -> Command:
     """Put the reading flags in the place of a command's parameter `reading`.
 
     Each flag is declared as a list. Otherwise Typer would silently keep only its last value.
     """
-
-    @functools.wraps(command)
-    def run(**arguments: Any) -> None:
-        reading = _collect({name: arguments.pop(name) for name in _FLAGS})
-        command(reading=reading, **arguments)
-
-    signature, parameters = inspect.signature(command), []
-    for parameter in signature.parameters.values():
-        if parameter.name != "reading":
-            parameters.append(parameter)
-            continue
-        for name, (kind, metavar, text) in _FLAGS.items():
-            option = Option(_flag(name), metavar=metavar, help=text)
-            annotation = Annotated[list[kind] | None, option]  # type: ignore[valid-type]
-            parameters.append(parameter.replace(name=name, annotation=annotation, default=None))
-    run.__signature__ = signature.replace(parameters=parameters)  # type: ignore[attr-defined]
-    run.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
-    return run
+    options = {}
+    for name, (kind, metavar, text) in _FLAGS.items():
+        option = Option(_flag(name), metavar=metavar, help=text)
+        options[name] = Annotated[list[kind] | None, option], None  # type: ignore[valid-type]
+    return with_option_group(command, "reading", options, _collect)

@@ -9,6 +9,7 @@ from typer import Option
 
 from ..errors import InputError, require
 from . import options
+from .capture_flags import CaptureFlags, capture_and_profile, with_capture_flags
 from .code import code_files, load_hook, load_scheme
 from .console import fail, number, output_scores, print_json, progress_bar, say
 from .reading_flags import NO_FLAGS, ReadingFlags, with_reading_flags
@@ -44,6 +45,7 @@ def _prepare_for_pipe(captures: list[Path], profile: Path | None, scheme: Any) -
 
 
 @with_reading_flags
+@with_capture_flags
 def command(
     captures: options.Captures,
     profile: options.ProfileOption = None,
@@ -68,16 +70,8 @@ def command(
     reports: options.Reports = None,
     scheme: options.Scheme = None,
     combiner: options.Combiner = None,
-    datatype: options.Format = None,
-    rate: options.Rate = None,
-    channels: options.Channels = None,
-    frequency: options.Frequency = None,
-    header: options.Header = 0,
-    planar: options.Planar = False,
-    parts: options.Parts = False,
-    skip: options.Skip = None,
-    variable: options.Variable = None,
-    skip_hash: options.SkipHash = False,
+    *,
+    opening: CaptureFlags,
     as_json: options.Json = False,
 ) -> None:
     """Compute the functions from a recording."""
@@ -92,7 +86,7 @@ def command(
     check_outputs([out, reports, plot], [profile, *(values or []), *code_files(scheme, combiner)])
     scheme_choice = load_scheme(scheme)
     _prepare_for_pipe(captures, profile, scheme_choice)
-    capture, given = options.capture_and_profile(locals())
+    capture, given = capture_and_profile(captures, profile, opening)
     check_outputs([plot], capture.paths)
     if (link := profile_for(capture, given, scheme_choice)) is None:
         raise InputError(f"{capture.name}: carries no profile; give one with --profile")
