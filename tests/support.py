@@ -85,11 +85,6 @@ def codes(bursts):
     return {flag.code for burst in bursts for flag in burst.flags}
 
 
-def assert_honest(rows, truth):
-    """No row of f is further from the truth than its error bar allows."""
-    assert np.all(np.abs(rows.f - truth[rows.index]) < 6 * rows.f_std)
-
-
 def assert_calibrated(rows, f, g):
     """Check the error bars and intervals of a `mean` of f and a `geometric_mean` of g.
 

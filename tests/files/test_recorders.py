@@ -18,7 +18,7 @@ from qotac_phy import InputError, load_profile, open_capture, replay
 from qotac_phy.bench.wire import shared_key
 from qotac_phy.files.arrays import load_matrices
 from qotac_phy.files.recordings.names import read_name
-from tests.support import assert_honest, gaussian, over_air, readings, waveforms
+from tests.support import assert_calibrated, gaussian, over_air, readings, waveforms
 
 ROWS = 6 * 960
 QOTAC = [sys.executable, "-m", "qotac_phy"]
@@ -35,7 +35,7 @@ def air(folder):
         rows = replay(capture, link).results
         assert rows.index.tolist() == list(range(ROWS))
         assert not rows.flagged.any()
-        assert_honest(rows, f.mean(axis=0))
+        assert_calibrated(rows, f, g)
 
     return np.ascontiguousarray(x * (0.7 / np.abs(x).max())), check
 

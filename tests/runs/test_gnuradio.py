@@ -13,7 +13,7 @@ import numpy as np
 import pytest
 
 from qotac_phy import RadioSettings, load_profile, receive, transmit
-from tests.support import ROOT, assert_honest, free_port, readings, rms
+from tests.support import ROOT, assert_calibrated, free_port, readings, rms
 
 GRCC = os.environ.get("QOTAC_GRCC") or shutil.which("grcc")
 
@@ -44,7 +44,7 @@ def test_two_devices_through_gnu_radios_channel_models(tmp_path):
 
     assert rows.index.tolist() == list(range(f.shape[1]))
     assert not rows.flagged.any()
-    assert_honest(rows, f.mean(axis=0))
+    assert_calibrated(rows, f, g)
     # The SNR is about 20 dB, and the two channels are nearly orthogonal.
     assert rms(rows.f - f.mean(axis=0)) < 0.15 * f.mean(axis=0).std()
     assert rms(rows.g - np.sqrt(g.prod(axis=0))) < 0.15 * np.sqrt(g.prod(axis=0)).std()

@@ -26,7 +26,7 @@ from qotac_phy.radio import zeromq
 from qotac_phy.radio.connect import open_sink, open_source
 from qotac_phy.runs.simulate import warm_up
 from tests.support import (
-    assert_honest,
+    assert_calibrated,
     free_port,
     over_air,
     profile,
@@ -82,7 +82,7 @@ def test_messages_of_any_length_give_all_rows(sender, message_bytes):
         rows = run.result().results
     assert rows.index.tolist() == list(range(300))
     assert not rows.flagged.any()
-    assert_honest(rows, F.mean(axis=0))
+    assert_calibrated(rows, F, G)
 
 
 def test_a_sender_that_is_silent_or_gone_gives_a_warning(sender, impatient, caplog):
