@@ -3,9 +3,12 @@
 To add a flag:
 
 1. Add a `_define(...)` entry below, and a row to the table of flags in `docs/files.md`.
-2. Raise it with `flags.MY_FLAG("what was measured")`. A flag about the pilots or the samples
-   belongs in `receiver/diagnose.py`. One about the data belongs in `schemes/combining/diagnose.py`.
-   A slow test, which only explains why a burst has other flags, belongs in `receiver/causes/`.
+2. Check its condition where the measurement is, and return `flags.MY_FLAG("what was measured")`:
+
+   - For the pilots or the samples, write a function in `receiver/diagnose.py`, and add its call to
+     the list `found` in `report` (`receiver/report.py`).
+   - For the data, extend `data_flags` in `schemes/combining/diagnose.py`.
+   - A slow check, which only explains why a burst has other flags, belongs in `receiver/causes/`.
 
 The rest follows from the entry: whether rows are marked or withheld, whether a bench sends the
 burst again, and the advice that `qotac inspect` prints.

@@ -55,7 +55,7 @@ def channel_error_variance(
                 for repeat in range(repeats):
                     sent += _power(complex(weights[k] * codes[repeat, k])) / repeats
                     share += _power(complex(time_basis[k, g, repeat, j])) / repeats
-                # A still channel's time basis has unit size, but for its rounding errors.
+                # A static channel's time basis has unit size, but for its rounding errors.
                 share = sent if terms == 1 else share
                 for c in range(len(total)):
                     total[c] += sent * gain[k] / terms - share * explained[k, j, c]

@@ -141,7 +141,7 @@ def channel_bound(
 def measured_bound(profile: Profile, seen: Measurement) -> Real:
     """Return the bound `[stream]` for a received burst, from its estimated channel and SNR.
 
-    The channel is whitened with the estimated noise covariance, and is taken as still.
+    The channel is whitened with the estimated noise covariance, and is taken as static.
     """
     count = seen.channel.shape[-1]
     points = np.array([count // 2]) if profile.precoded else _spread_out(np.arange(count), 8)

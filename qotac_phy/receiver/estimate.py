@@ -7,7 +7,7 @@ covariance with symbol t. The Wiener filter is then
 
     ĥ(t, n) = Σ_j r_j(t) Σ_i r_i(n) · P / (P λ_i μ_j + σ²) · x_ij
 
-A still channel has only one term, which is the mean over the pilot blocks.
+A static channel has only one term, which is the mean over the pilot blocks.
 """
 
 from functools import lru_cache
@@ -25,7 +25,7 @@ from .impairments.filters import band_edge_limit, band_edge_variance, dc_margin
 from .pilots import PilotAnalysis
 
 # LO leakage fades with its device, but is cancelled as steady sinusoids. At most this share of it
-# remains. The value is empirical, and the benchmark's rows with motion and leakage hold it.
+# remains. The value is empirical: `python benchmarks/accuracy.py motion` shows its effect.
 _FADED_SPUR_SHARE = 0.3
 
 

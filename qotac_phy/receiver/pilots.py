@@ -34,7 +34,7 @@ class PilotAnalysis:
     #: Whether the channel fades within the burst.
     moving: bool
     #: `[device, vector, block, antenna]`, the gains in the delay basis, without the rotation. For
-    #: a still channel there is one block, which is the mean of all.
+    #: a static channel there is one block, which is the mean of all.
     coefficients: Complex
     noise: Noise
     #: `[subcarrier]`, the power of spurs over that of the noise, or None if none stands out.
@@ -77,7 +77,7 @@ def analyse_pilots(
     sync = synchronise(layout, coarse, whitened(pilot_gains(samples, layout, coarse)[1]))
     grid, gains = pilot_gains(samples, layout, sync, regressors=True)
 
-    # A still channel is the same in every pilot block, once each device's phase is removed.
+    # A static channel is the same in every pilot block, once each device's phase is removed.
     phases = device_phases(layout, whitened(gains), antennas)
     aligned, rotation = remove_phases(gains, phases, symbols)
     coefficients = multiply_by_comb(basis.vectors, aligned, 0)

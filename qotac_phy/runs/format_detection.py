@@ -36,7 +36,7 @@ _CHANNELS = (1, 2, 3, 4, 8)
 # A delay of a few samples between antennas looks like multipath, and does no harm.
 _ALIGNED_SAMPLES = 4
 # A trial must score this many times higher than the best so far. The margin is empirical, and
-# `test_inspect_prints_the_command_that_works` holds it.
+# `test_inspect_prints_the_command_that_works` checks it.
 _CLEARLY_BETTER = 1.15
 #: The fault in words, and the changes to `CaptureOptions` that would correct it.
 Trial = tuple[str, dict[str, Any]]

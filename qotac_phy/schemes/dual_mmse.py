@@ -13,9 +13,15 @@ In each resource element the access point receives y = H s + w, where s = s_f + 
 The identity matrix stands where the paper has σ²/2, because `combine` first scales each system so
 that both the noise and the symbols have unit variance. Two facts then save most of the work:
 
-- If f and g have the same prior, the real system holds nothing that the complex one does not. The
-  same equations are then solved with the complex H, and one solution serves both streams.
-- If a still channel changes only by each device's phase, one matrix serves the whole burst.
+- If f and g have the same prior (the same covariance over the devices), the real system and the
+  complex one have the same solution. The equations are then solved with the complex H, which is
+  half as large, and the real and imaginary parts of the result give the two streams.
+- If the channel does not fade within the burst, it changes only by the phase that each device's
+  CFO causes. Then one matrix on each subcarrier serves the whole burst.
+
+Two terms occur throughout. A *group* is the data of one OFDM symbol, with its repeats if spreading
+is used. A *stack* is an array of small matrices, one for each subcarrier, in the memory layout of
+`kernels/linalg.py`.
 
 `theory/combiners.py` has the same equations in plain NumPy, and the tests compare the two.
 """

@@ -1,8 +1,9 @@
 """What the linear schemes share: Q-OTAC, the conventional scheme and TDMA.
 
 In a linear scheme, each device sends its values φ(reading) as analogue amplitudes, and the
-access point estimates their sums with a linear combiner. The combiner is the same for all
-resource elements of a subcarrier, so these schemes work on the whole resource grid at once.
+access point estimates their sums with a linear combiner. Unless the channel fades within the burst,
+one combiner serves all resource elements of a subcarrier. To make use of that, these schemes work
+on the whole resource grid at once, and not row by row.
 """
 
 from collections.abc import Callable

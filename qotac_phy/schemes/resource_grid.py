@@ -20,7 +20,7 @@ from ..results import Cells, Flag
 class ChannelEstimate:
     """The paper's H, on every subcarrier and in every payload symbol.
 
-    Device k's channel in symbol t is Σ_j time_basis[k, t, j] · terms[k, j]. A still channel has
+    Device k's channel in symbol t is Σ_j time_basis[k, t, j] · terms[k, j]. A static channel has
     one term, and its time basis is only the phase that the device's CFO causes.
     """
 
@@ -35,7 +35,7 @@ class ChannelEstimate:
     explained: Real
     #: `[device]`, by how many standard deviations the pilots' energy exceeds that of the noise.
     significance: Real
-    #: `[device]`, the most likely maximum Doppler shift, which is 0 for a still channel.
+    #: `[device]`, the most likely maximum Doppler shift, which is 0 for a static channel.
     doppler_hz: Real
     #: Whether the channel fades faster than the pilots can follow.
     too_fast: bool
@@ -124,7 +124,7 @@ class DataBlock:
     time_basis: Complex
     #: `[subcarrier]`
     noise_variance: Real
-    #: `[group, subcarrier]`. A still channel has one row, which holds for all groups.
+    #: `[group, subcarrier]`. A static channel has one row, which holds for all groups.
     channel_error_variance: Real
 
     @property

@@ -21,7 +21,7 @@ _BAD_CHECK, _DISTURBED_GROUP = 10, 5
 # As for the linear schemes, an error that is 6 dB above the prediction gets a flag.
 _WORSE_THAN_PREDICTED = 4
 # A bad channel estimate affects this many subcarriers on each side too. The value is empirical,
-# and `test_the_interval_holds_for_extreme_readings` holds it.
+# and `test_the_interval_holds_for_extreme_readings` checks it.
 _NEIGHBOURS = 3
 # The residual of each subcarrier is averaged over at most this many groups.
 _SAMPLED_GROUPS = 8

@@ -72,7 +72,7 @@ def names_several_sensors(
     - The labels alternate, and the readings jump four times as far from one row to the next as
       they do between the rows of one label.
 
-    The limits are empirical. The tests in tests/files/test_long_and_wide.py hold them.
+    The limits are empirical. The tests in tests/files/test_long_and_wide.py check them.
     """
     index, labels = _labels(column)
     count, rows = len(labels), len(index)

@@ -51,7 +51,7 @@ def _second_run(seconds: Real) -> int | None:
     if the next row follows it at the usual step. A gap is a step of over 1.5 times the median.
     If over a quarter of all steps go backwards, the rows are shuffled and have no runs.
 
-    These limits are empirical, and tests/files/test_timeline.py holds them.
+    These limits are empirical, and tests/files/test_timeline.py checks them.
     """
     is_late = seconds < np.maximum.accumulate(seconds)
     on_time, late = np.flatnonzero(~is_late), np.flatnonzero(is_late)

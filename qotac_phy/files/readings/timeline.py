@@ -132,7 +132,7 @@ def _grid_positions(own: SensorLog, start: Times, interval: float, holds: bool) 
             )
         return rows
     # The log follows the grid if nearly all readings fit a row, and either most steps are equal
-    # or the jitter is small. The limits are empirical; tests/files/test_timeline.py holds them.
+    # or the jitter is small. The limits are empirical; tests/files/test_timeline.py checks them.
     steps = np.diff(rows[fits])
     most_equal = np.unique(steps, return_counts=True)[1].max(initial=0)
     is_periodic = 2 * np.sum(steps == 1) >= len(steps) or 2 * most_equal > max(len(steps), 2)

@@ -15,7 +15,7 @@ from ...results import Flag
 from ..ofdm import demodulate
 from .pilot_blocks import PilotBlocks, difference, phase_aligned
 
-# The limits are empirical, and tests/receiver/test_causes.py holds them.
+# The limits are empirical, and tests/receiver/test_causes.py checks them.
 # The power outside the delay basis must have this correlation from one block to the next.
 _REPEATS = 0.75
 # It must also be this share of all power. A weaker misfit may come from a filter or an IQ image.

@@ -51,7 +51,7 @@ _WORTH_A_LOOK = _GUESSES | _UNREADABLE | _codes(flags.CHECKS, flags.WEAK)
 _DISTORTION = 3e-4
 # A block is damaged if this share of the pilots' power fits no channel, and if that is this many
 # times as much as in the best block. Fading disturbs all blocks about equally, and far less. Both
-# limits are empirical, and `test_real_motion_is_still_called_motion` holds them.
+# limits are empirical, and `test_real_motion_is_still_called_motion` checks them.
 _DAMAGED_SHARE, _DAMAGED_RATIO = 0.02, 8
 # A block has vanished if its power is this share of the strongest block's.
 _VANISHED = 0.03

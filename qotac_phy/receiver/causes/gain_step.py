@@ -11,7 +11,7 @@ from ...dsp import Complex, Real, power, to_db
 from ...results import Flag
 from .pilot_blocks import PilotBlocks, difference, phase_aligned
 
-# The limits are empirical, and tests/receiver/test_causes.py holds them.
+# The limits are empirical, and tests/receiver/test_causes.py checks them.
 # A step must explain all but this share of the difference between two blocks.
 _UNEXPLAINED = 0.2
 # A smaller step is not reported. A larger one is a dropout, and not a change of the gain.

@@ -20,7 +20,7 @@ from ..acquire import MAX_CFO
 # must agree. Another profile's signature has a high contrast too, but it does not reach that share.
 _AGREEMENT, _MOSTLY_OURS = 0.55, 0.85
 # Just before a late start, the power is less than this share of the power after it. Fading is not
-# that sudden. The value is empirical, and `test_real_motion_is_still_called_motion` holds it.
+# that sudden. The value is empirical, and `test_real_motion_is_still_called_motion` checks it.
 _SUDDEN = 0.2
 # The search uses this many antennas, and takes this many FFT windows at once.
 _ANTENNAS, _WINDOWS = 4, 512

@@ -13,7 +13,7 @@ from ...results import Flag
 from ..ofdm import Sync
 from .pilot_blocks import PilotBlocks, difference, phase_aligned
 
-# The limits are empirical, and tests/receiver/test_causes.py holds them.
+# The limits are empirical, and tests/receiver/test_causes.py checks them.
 # A shift in time must explain all but this share of the difference between two blocks.
 _UNEXPLAINED = 0.15
 # The smallest shift that counts, in samples. It is a fraction because a recording may have been

@@ -9,7 +9,7 @@ from ...dsp import Complex
 from ...kernels.search import count_extremes
 
 # How many different samples must lie at an extreme. The value is empirical, and
-# `test_clipping_at_any_level_is_flagged` holds it.
+# `test_clipping_at_any_level_is_flagged` checks it.
 _SAMPLES_AT_EXTREME = 5
 
 

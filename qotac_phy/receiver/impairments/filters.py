@@ -9,7 +9,7 @@ longer one, but only at certain frequencies:
   moves it from the empty centre subcarrier onto the data.
 
 Both are measured in what the pilots leave unexplained. The constants are empirical, and
-tests/receiver/test_filters.py holds them.
+tests/receiver/test_filters.py checks them.
 """
 
 from functools import lru_cache

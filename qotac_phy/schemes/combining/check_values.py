@@ -24,7 +24,7 @@ _DISTURBED_CHECK, _DISTURBED_GROUP = 13, 4
 # A group that is this much worse than another one cannot be explained by chance either.
 _UNEVEN_GROUPS = 100
 # A short pulse may peak between two checks, at this many times the power that they show. The value
-# is empirical, and `test_a_narrow_pulse_between_the_check_values` holds it.
+# is empirical, and `test_a_narrow_pulse_between_the_check_values` checks it.
 _PEAK_OVER_SIDELOBE = 10
 
 

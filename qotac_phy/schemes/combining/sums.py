@@ -1,4 +1,13 @@
-"""From a received grid to the two functions, with their error bars and intervals."""
+"""From a received grid to the two functions, with their error bars and intervals.
+
+The steps are:
+
+1. The combiner estimates the sums (`schemes/dual_mmse.py`).
+2. The error of each sum is predicted, and the prediction is compared with the real error of the
+   check values. These are known symbols that the devices send among their data (`check_values.py`).
+3. Sums whose readings lie far from the prior are solved again (`outliers.py`).
+4. The post-processing function ψ turns the sums into f and g (`frame/postprocessing.py`).
+"""
 
 import math
 import operator
