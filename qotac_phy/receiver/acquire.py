@@ -36,9 +36,9 @@ _SAME_CFO = 0.1
 # antenna. The limit for our own signature is lenient, because the header's CRC follows.
 _OURS = 0.15
 # The other limits are empirical. `test_another_profile_gives_no_rows_and_says_so` and
-# `test_bursts_are_found_at_0_db` check them. A signature is clear if its pairs' mean contrast passes
-# the first. A clear one is foreign if less than the second share of that contrast agrees with our
-# bits, and has another version if the copies of one version bit agree less than the third.
+# `test_bursts_are_found_at_0_db` check them. A signature is clear if its pairs' mean contrast
+# passes the first. A clear one is foreign if less than the second share of that contrast agrees
+# with our bits, and has another version if the copies of one version bit agree less than the third.
 _CLEAR, _MOSTLY_OURS, _WRONG_VERSION_BIT = 0.75, 0.7, -0.6
 # Noise gives a preamble fit near 0.5. A burst whose signature fails is reported only above these
 # fits: the first if the signature is clearly foreign, and the second if it cannot be read at all.

@@ -20,7 +20,7 @@ from .thermal_noise import may_hold_distortion, thermal_snr
 from .windows import Window
 
 # Noise gives a preamble fit near 0.5. Without a header, only a better fit tells a lost burst from
-# a false alarm. `test_noise_tones_and_other_ofdm_give_nothing` checks the value.
+# a false alarm. `test_noise_spurs_and_other_ofdm_give_nothing` checks the value.
 _LIKELY_FIT = 0.6
 
 _CUT = flags.CUT("the burst is cut short by lost samples or the capture's end")

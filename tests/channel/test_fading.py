@@ -79,7 +79,7 @@ def test_bad_paths_are_refused(paths, cause):
         Channel(paths=paths)
 
 
-def test_a_leak_is_on_when_nothing_is_sent():
+def test_lo_leakage_is_on_when_nothing_is_sent():
     assert db(rms(through(np.zeros(20000), leak_db=-19)) ** 2) == pytest.approx(-13 - 19, abs=0.1)
 
 

@@ -34,7 +34,7 @@ def assert_exact_or_flagged(rows, f, g):
         assert np.array_equal(low == high, std == 0)
 
 
-def test_sixteen_bits_pass_in_21_cells():
+def test_sixteen_bits_pass_in_21_resource_elements():
     f, g = words(4, 4000)
     run = simulate(LINK, f=f, g=g, keep_cells=True)
     assert len(run.bursts[0].cells.y) == 21 * 200

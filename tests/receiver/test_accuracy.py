@@ -103,7 +103,7 @@ def test_a_tuning_error_without_a_clock_error(offset_hz):
     assert rms(rows_of(bursts).f - f.sum(0)) < 0.04
 
 
-def test_a_tone_is_cancelled_where_no_antenna_is_spare():
+def test_a_spur_is_cancelled_where_no_antenna_is_spare():
     link = profile(**PLAIN)
     f, g = readings(link, 9600)
     samples = over_air(waveforms(link, f, g), snr_db=20)

@@ -174,7 +174,7 @@ def test_another_frame_version_is_named(monkeypatch):
     assert codes(decode(LINK, sent)) == {"other_version"}
 
 
-def test_noise_tones_and_other_ofdm_give_nothing():
+def test_noise_spurs_and_other_ofdm_give_nothing():
     rng, n = np.random.default_rng(0), np.arange(10**6)
     symbols = np.fft.ifft(gaussian(rng, 6250, 128), norm="ortho")
     ofdm = np.concatenate([symbols[:, -32:], symbols], axis=1).ravel()

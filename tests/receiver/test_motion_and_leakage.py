@@ -65,14 +65,14 @@ def test_motion_past_the_limit_is_named():
 
 @pytest.mark.parametrize("snr_db", [20, 30])
 @pytest.mark.parametrize("offsets_hz", [(31e3, -44.2e3), (-7.9e3, 20.5e3)])
-def test_carrier_leaks_cost_little_and_raise_no_flag(offsets_hz, snr_db):
+def test_lo_leakage_costs_little_and_raises_no_flag(offsets_hz, snr_db):
     leaks = 10 ** (-32 / 20) * np.exp(2j * np.pi * np.outer(offsets_hz, TIME_S))
     clean, leaky = (decode(LINK, over_air(x, snr_db=snr_db)) for x in (SENT, SENT + leaks))
     assert error_db(leaky) < error_db(clean) + 0.5
     assert not codes(leaky)
 
 
-def test_a_burst_whose_peak_was_limited_is_not_taken_for_tones():
+def test_a_burst_whose_peak_was_limited_is_not_taken_for_spurs():
     link = profile(1)
     f, g = readings(link, 9600)
     sent = waveforms(link, f, g)
@@ -81,14 +81,14 @@ def test_a_burst_whose_peak_was_limited_is_not_taken_for_tones():
 
 
 @pytest.mark.parametrize("settings", [{"delay_us": 2}, {"echo_us": 1.5}])
-def test_a_late_path_is_not_taken_for_tones(settings):
+def test_a_late_path_is_not_taken_for_spurs(settings):
     link = profile(4, f=Stream("mean", (0, 1)))
     run = simulate(link, Channel(snr_db=30, **settings), bursts=30)
     errors = run.results.f - run.true_f[run.results.index]
     assert abs(db(np.mean(errors**2) / np.mean(run.results.f_std**2))) < 0.7
 
 
-def test_rows_under_a_crowd_of_leaks_keep_within_their_intervals():
+def test_rows_under_many_spurs_keep_within_their_intervals():
     link = profile(8, spreading=4, f=Stream("mean", (0, 1)))
     run = simulate(link, Channel(antennas=2, leak_db=-19), bursts=40)
     rows = run.results

@@ -78,7 +78,7 @@ def test_a_silent_device_does_not_silence_the_others(name):
     assert run.summary()["gap_db"] < 1.5
 
 
-def test_time_division_has_each_devices_own_error_in_k_times_the_air():
+def test_time_division_has_each_devices_own_error_in_k_times_the_air_time():
     """With one antenna, the mean of σ² / (σ² + |h|²) is σ² exp(σ²) E₁(σ²)."""
     link = profile(5, scheme="tdma")
     assert ideal_db(link, 1) == pytest.approx(db(0.01 * np.exp(0.01) * exp1(0.01)), abs=0.3)

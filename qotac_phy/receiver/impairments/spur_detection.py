@@ -23,7 +23,7 @@ _MARGIN = 2.9
 # Limiting a burst's peaks leaves this share of its power in the null resource elements.
 _OWN_DISTORTION = 2e-5
 # A path at the end of the cyclic prefix puts this many times more into the weak vectors than the
-# average path does. `test_a_late_path_is_not_taken_for_tones` checks the value.
+# average path does. `test_a_late_path_is_not_taken_for_spurs` checks the value.
 _LATE_PATH = 5
 
 
