@@ -17,7 +17,8 @@ from ..files.text import StrPath
 from ..metrics.bound import ideal_nmse
 from ..profile import Profile, Stream
 from ..settings import require_within
-from .trials import jobs_for, mean_columns, mean_db, run_points
+from .trials import jobs_for, mean_columns, mean_db
+from .workers import run_points
 
 SIZE = 20
 CDF_SNR_DB = 15

@@ -31,7 +31,8 @@ from ..schemes.base import Scheme
 from ..settings import located, require_known, require_within, to_table
 from ..theory.functions import Function
 from .settings import apply_settings
-from .trials import MODELS, Job, error_rate_columns, jobs_for, mean_columns, mean_db, run_points
+from .trials import MODELS, Job, error_rate_columns, jobs_for, mean_columns, mean_db
+from .workers import run_points
 
 log = logging.getLogger(__name__)
 

@@ -1,18 +1,9 @@
 """Monte Carlo trials in small seeded jobs, which any executor can run in any order."""
 
-import itertools
-import logging
-import multiprocessing
-import os
-import signal
-import threading
-from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import Executor, ProcessPoolExecutor, as_completed
-from contextlib import contextmanager
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
 
-import cloudpickle
 import numpy as np
 from threadpoolctl import threadpool_limits
 
@@ -20,30 +11,22 @@ from ..channel.fading import Draws, share_of
 from ..channel.model import Channel
 from ..channel.paths import Paths
 from ..dsp import Real, to_db
-from ..errors import InputError, require
-from ..files.tables import Journal
-from ..host import cores
+from ..errors import require
 from ..metrics.bound import channel_bound
 from ..metrics.ideal import active_devices, ideal_linear_output, ideal_output
 from ..metrics.outputs import OutputScore, decision_streams, expected_output
 from ..metrics.synthetic import draw_readings
 from ..plugins import Choice, combiner_of
-from ..processes import STOP_SIGNALS, on_windows
 from ..profile import Profile
 from ..results import flat_columns
-from ..runs.simulate import coherence_bursts, simulate, warm_up
+from ..runs.simulate import coherence_bursts, simulate
 from ..schemes import has_combiner, inputs_of, scheme_name
 from ..schemes.mapping import StreamMapping
-from ..settings import require_within
-
-log = logging.getLogger(__name__)
 
 MODELS = ("ideal", "true_channel", "chain")
 # Trials that share a seed. A job of the chain is one such block.
 _BLOCK, _IDEAL_JOB = 10, 250
 # The number of bootstrap samples for a confidence interval.
-# Python refuses a larger process pool there.
-_MOST_WORKERS_ON_WINDOWS = 61
 _RESAMPLES = 400
 
 
@@ -161,87 +144,6 @@ def jobs_for(
         own = range(first, min(first + step, trials))
         jobs.append(Job(profile, share_of(channel, own), model, seed, first, len(own), **hooks))
     return jobs
-
-
-def _run_packed(job: bytes) -> Real:
-    """Run a pickled job. It may hold a user's lambda, which only cloudpickle can serialise."""
-    return cloudpickle.loads(job).run()
-
-
-def _become_worker() -> None:
-    """Set up a worker process: ignore Ctrl-C, log no warnings, and exit when the parent ends."""
-    for number in STOP_SIGNALS:  # a forked worker has inherited its parent's handlers
-        if callable(signal.getsignal(number)):
-            signal.signal(number, signal.SIG_DFL)
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
-    logging.getLogger("qotac_phy").setLevel(logging.ERROR)
-    parent = multiprocessing.parent_process()
-
-    def follow() -> None:
-        assert parent is not None
-        parent.join()
-        os._exit(1)
-
-    threading.Thread(target=follow, daemon=True).start()
-
-
-@contextmanager
-def _executor(workers: int | None, dask: str | None) -> Iterator[Executor]:
-    if dask is None:
-        if workers is not None:
-            require_within("workers", workers, 1, 1024)
-        count = workers or cores()
-        if on_windows():
-            count = min(count, _MOST_WORKERS_ON_WINDOWS)
-        with ProcessPoolExecutor(count, initializer=_become_worker) as pool:
-            yield pool
-        return
-    try:
-        from distributed import Client
-    except ImportError:
-        raise InputError('Dask is not installed. Run: pip install "dask[distributed]"') from None
-    try:
-        client = Client(dask, timeout=10, set_as_default=False)
-    except (OSError, ValueError) as error:
-        raise InputError(f"no Dask scheduler answers at {dask} ({error})") from None
-    with client:
-        yield client.get_executor(pure=False)
-
-
-def run_points(
-    plans: Sequence[list[Job]],
-    workers: int | None,
-    progress: Callable[[int, int], None] | None,
-    dask: str | None = None,
-    journal: Journal | None = None,
-) -> list[Real]:
-    """Run all jobs, and return the outcomes of each point. Jobs in the journal are skipped."""
-    jobs = list(itertools.chain(*plans))
-    done = journal.load() if journal else {}
-    if done:
-        log.info("resuming: %d of %d jobs are done", len(done), len(jobs))
-    chained = next((job for job in jobs if job.model != "ideal"), None)
-    if chained is not None and dask is None:
-        warm_up(chained.profile)
-    with _executor(workers, dask) as executor:
-        futures = {
-            executor.submit(_run_packed, cloudpickle.dumps(job)): key
-            for key, job in enumerate(jobs)
-            if key not in done
-        }
-        try:
-            for future in as_completed(futures):
-                key = futures[future]
-                done[key] = future.result()
-                if journal:
-                    journal.add(key, done[key])
-                if progress:
-                    progress(len(done), len(jobs))
-        finally:
-            for future in futures:
-                future.cancel()
-    outcomes = (done[key] for key in range(len(jobs)))
-    return [np.concatenate([next(outcomes) for _ in own]) for own in plans]
 
 
 def mean_db(nmse: Real) -> float:

@@ -22,7 +22,7 @@ import pytest
 from qotac_phy import Channel, InputError, load_bench, load_profile, replay, simulate, sweep
 from qotac_phy.cli import console
 from qotac_phy.dsp import Block
-from qotac_phy.experiments import trials
+from qotac_phy.experiments import workers
 from qotac_phy.files.recordings.recording import live_recording
 from qotac_phy.runs.collect import collecting
 from qotac_phy.runs.interrupt import stop_requests
@@ -217,12 +217,12 @@ def test_a_suggested_command_suits_cmd_exe(monkeypatch):
 
 
 def test_a_sweep_runs_on_spawned_workers_and_asks_windows_for_at_most_61(monkeypatch):
-    def windows_pool(workers, **options):
-        assert workers <= 61
+    def windows_pool(count, **options):
+        assert count <= 61
         return ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), **options)
 
     run = partial(sweep, profile(), Channel(), {"snr_db": [10]}, model="ideal", trials=4)
     forked = run(workers=1)
-    monkeypatch.setattr(trials, "ProcessPoolExecutor", windows_pool)
-    monkeypatch.setattr(trials, "on_windows", lambda: True)
+    monkeypatch.setattr(workers, "ProcessPoolExecutor", windows_pool)
+    monkeypatch.setattr(workers, "on_windows", lambda: True)
     assert run(workers=100) == forked
