@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..channel.model import Channel
-from ..dsp import Block, Complex, Real, advance, power, to_db
+from ..dsp import Block, Real, advance, power, to_db
 from ..errors import require
 from ..files.output import check_outputs
 from ..files.recordings.recording import Recording, new_recording, recording_paths
@@ -24,7 +24,6 @@ from ..profile import Profile
 from ..radio.loopback import Loopback
 from ..receiver.decode import Options
 from ..receiver.stream import Receiver, StreamDecoder
-from ..receiver.windows import SEARCH_SAMPLES
 from ..results import Burst, Results, with_columns
 from ..schemes import SchemeChoice, has_combiner, inputs_of, layout_of, with_scheme
 from ..schemes.inputs import OtherInputs
@@ -176,20 +175,14 @@ class _Chain:
         return block
 
     def send_all(self, bursts: Iterable[Real]) -> None:
-        held: list[Complex] = []
         for number, readings in enumerate(bursts):
             if number % self._coherence == 0:
                 self._new_channel(readings, number)
             if self._profile.precoded:
                 self.reports += self._send_precoded(readings, number)
             else:
-                held.append(self._send(readings, number).samples)
+                self.reports += self._receiver.feed(self._send(readings, number).samples)
             self.bounds.append(self._bound(number))
-            if held and len(held) * held[0].size > SEARCH_SAMPLES:
-                self.reports += self._receiver.feed(np.concatenate(held, axis=1))
-                held = []
-        if held:
-            self.reports += self._receiver.feed(np.concatenate(held, axis=1))
         self.reports += self._receiver.finish()
 
     def _bound(self, number: int) -> Real:
