@@ -51,6 +51,22 @@ def _become_worker() -> None:
 
 
 @contextmanager
+def _local_pool(count: int) -> Iterator[Executor]:
+    """Yield a pool of processes. After an error or Ctrl-C, end them without waiting for their jobs.
+
+    Waiting could take minutes, and a second Ctrl-C in that time would leave the pool hanging.
+    """
+    others = set(multiprocessing.active_children())
+    with ProcessPoolExecutor(count, initializer=_become_worker) as pool:
+        try:
+            yield pool
+        except BaseException:
+            for worker in set(multiprocessing.active_children()) - others:
+                worker.kill()
+            raise
+
+
+@contextmanager
 def _executor(workers: int | None, dask: str | None) -> Iterator[Executor]:
     if dask is None:
         if workers is not None:
@@ -58,7 +74,7 @@ def _executor(workers: int | None, dask: str | None) -> Iterator[Executor]:
         count = workers or cores()
         if on_windows():
             count = min(count, _MOST_WORKERS_ON_WINDOWS)
-        with ProcessPoolExecutor(count, initializer=_become_worker) as pool:
+        with _local_pool(count) as pool:
             yield pool
         return
     try:
@@ -69,7 +85,7 @@ def _executor(workers: int | None, dask: str | None) -> Iterator[Executor]:
         client = Client(dask, timeout=10, set_as_default=False)
     except (OSError, ValueError) as error:
         raise InputError(f"no Dask scheduler answers at {dask} ({error})") from None
-    with client:
+    with client:  # Closing the client cancels the jobs that are left.
         yield client.get_executor(pure=False)
 
 
@@ -94,16 +110,12 @@ def run_points(
             for key, job in enumerate(jobs)
             if key not in done
         }
-        try:
-            for future in as_completed(futures):
-                key = futures[future]
-                done[key] = future.result()
-                if journal:
-                    journal.add(key, done[key])
-                if progress:
-                    progress(len(done), len(jobs))
-        finally:
-            for future in futures:
-                future.cancel()
+        for future in as_completed(futures):
+            key = futures[future]
+            done[key] = future.result()
+            if journal:
+                journal.add(key, done[key])
+            if progress:
+                progress(len(done), len(jobs))
     outcomes = (done[key] for key in range(len(jobs)))
     return [np.concatenate([next(outcomes) for _ in own]) for own in plans]

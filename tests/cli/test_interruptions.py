@@ -226,3 +226,29 @@ def test_a_sweep_runs_on_spawned_workers_and_asks_windows_for_at_most_61(monkeyp
     monkeypatch.setattr(workers, "ProcessPoolExecutor", windows_pool)
     monkeypatch.setattr(workers, "on_windows", lambda: True)
     assert run(workers=100) == forked
+
+
+# A combiner that works in the sweep's own process, and never returns in a worker.
+STUCK_IN_A_WORKER = """
+import multiprocessing, pathlib, time
+def mine(H, noise_variance, c):
+    if multiprocessing.parent_process():
+        pathlib.Path("started").touch()
+        time.sleep(3600)
+    return (H @ c[..., None])[..., 0]
+"""
+
+
+def test_an_interrupted_sweep_does_not_wait_for_its_workers(folder):
+    Path("mine.py").write_text(STUCK_IN_A_WORKER)
+    line = "sweep --vary snr_db=0:30:5 --model ideal --combiner mine.py:mine --out t.csv"
+    command = [sys.executable, "-m", "qotac_phy", *line.split()]
+    with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as process:
+        try:
+            wait_until(Path("started").exists)
+            process.send_signal(signal.SIGINT)
+            message = process.communicate(timeout=120)[1]
+        finally:
+            process.kill()
+    assert process.returncode == 130
+    assert "Traceback" not in message
