@@ -77,13 +77,13 @@ def train(
         if aggregate is None:
             there = [(size, update) for size, update in zip(sizes, updates, strict=True) if update]
             total = sum(size for size, _ in there)
-            mean = {
-                name: sum(size * update[name] for size, update in there) / total for name in model
+            model = {
+                name: x + sum(size * update[name] for size, update in there) / total
+                for name, x in model.items()
             }
         else:
             result = aggregate(updates, weights=sizes, min_devices=clients // 2)
-            mean, air_s = result.mean, air_s + result.air_time_s
-        model = {name: model[name] + mean[name] for name in model}
+            model, air_s = result.apply(model), air_s + result.air_time_s
         history.append((air_s, 100 * np.mean(forward(model, test_x)[1].argmax(axis=1) == test_y)))
     return np.array(history)
 

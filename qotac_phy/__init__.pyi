@@ -5,6 +5,7 @@ from .bench.doctor import doctor as doctor
 from .bench.remote import join as join
 from .bench.run import run_bench as run_bench
 from .channel.model import Channel as Channel
+from .emulation.in_process import emulated_bench as emulated_bench
 from .errors import InputError as InputError
 from .errors import RadioError as RadioError
 from .experiments.fit import fit as fit

@@ -15,6 +15,7 @@ try:
     from flwr.app import Array, ArrayRecord, ConfigRecord, Message, MetricRecord, RecordDict
     from flwr.common import log
     from flwr.serverapp import Grid
+    from flwr.serverapp import strategy as strategies
     from flwr.serverapp.strategy import FedAvg, Result, Strategy
     from flwr.serverapp.strategy.strategy_utils import validate_message_reply_consistency
 except ImportError as error:
@@ -23,11 +24,53 @@ except ImportError as error:
 from .bench.config import Bench
 from .channel.model import Channel
 from .errors import require
-from .federated.aggregate import Aggregate, Link, open_link
+from .federated.aggregate import Link, open_link
+from .federated.result import Aggregate, variance_keys
+from .federated.tensors import Update
 
 __all__ = ["OverTheAir"]
 
 _LINK_KEYS = ("model", "scheme", "spreading", "precoding", "seed")
+_LINK_KEYS += ("combiner", "precoder", "unbiased", "link")
+# Flower's strategies that derive from FedAvg, but do not work on the mean of the clients' models.
+_NEED_EACH_UPDATE = (
+    strategies.Bulyan,
+    strategies.FedMedian,
+    strategies.FedTrimmedAvg,
+    strategies.FedXgbBagging,
+    strategies.FedXgbCyclic,
+    strategies.MultiKrum,
+    strategies.QFedAvg,
+)
+
+
+def _check_strategy(strategy: object) -> None:
+    """Refuse an inner strategy that cannot work if the server only gets the mean."""
+    name = type(strategy).__name__
+    require(
+        not isinstance(strategy, _NEED_EACH_UPDATE),
+        f"{name} needs each client's own update, but over the air the server gets only their mean",
+    )
+    require(
+        not name.startswith("DifferentialPrivacy"),
+        f"{name} must clip each client's own update, but inside OverTheAir it gets only their "
+        f"mean. Put it on the outside: {name}(OverTheAir(...), ...)",
+    )
+    require(
+        isinstance(strategy, FedAvg),
+        "the inner strategy must be an instance of flwr.serverapp.strategy.FedAvg or of a "
+        f"subclass, such as FedAdam(), and not {strategy!r:.60}",
+    )
+
+
+def _metrics_of(result: Aggregate) -> dict[str, Any]:
+    """Return a round's figures for Flower's metrics, which can only hold numbers."""
+    return {
+        "qotac_nmse_db": result.nmse_db,
+        "qotac_air_time_s": result.air_time_s,
+        "qotac_devices_heard": int(result.heard.sum()),
+        "qotac_flags": len(result.flags),
+    } | {f"qotac_flag_{flag.code}": 1 for flag in result.flags}
 
 
 def _wide(array: Any) -> Any:
@@ -46,11 +89,12 @@ class OverTheAir(Strategy):
     Parameters:
         strategy: The inner strategy, such as `FedAdam()`. It selects the clients and takes the
             optimiser's step. It sees the over-the-air mean in place of each heard client's model.
-            The default is `FedAvg`.
+            The default is `FedAvg`. One that needs each client's own update is refused.
         over: A simulated `Channel`, a `Bench`, or a link from `open_link`.
         min_devices: A round needs at least this many clients.
-        options: `model`, `scheme`, `spreading`, `precoding` and `seed` go to `open_link`. All
-            other keywords go to the default `FedAvg`.
+        step: The factor on the mean. A vote needs it, as the step size of signSGD.
+        options: The keywords of `open_link`, such as `model`, `scheme` and `unbiased`, go to that
+            function. All other keywords go to the default `FedAvg`.
 
     Example, inside a Flower `ServerApp`:
         strategy = OverTheAir(FedAdam(), over=Channel(antennas=2), model="ideal")
@@ -63,11 +107,19 @@ class OverTheAir(Strategy):
         *,
         over: Channel | Bench | Link | None = None,
         min_devices: int = 1,
+        step: float | None = None,
         **options: Any,
     ) -> None:
         self._choices = {key: options.pop(key) for key in _LINK_KEYS if key in options}
         require(strategy is None or not options, f"give {list(options)} to the strategy itself")
         self.strategy = strategy or FedAvg(**options)
+        _check_strategy(self.strategy)
+        scheme = self._choices.get("scheme")
+        require(
+            step is not None or getattr(scheme, "name", scheme) != "vote",
+            "a vote gives only signs, so it needs a step size, such as step=0.01",
+        )
+        self._step = 1.0 if step is None else step
         self._over, self._min_devices = over, min_devices
         self._link = over if isinstance(over, Link) else None
         self._global: dict[str, Any] = {}
@@ -123,20 +175,22 @@ class OverTheAir(Strategy):
         )
         self.last = result = self._over_the_air(good)
         self.nodes = [reply.metadata.src_node_id for reply in good]
-        mean = ArrayRecord(
-            {key: _narrow(x + result.mean[key], x) for key, x in self._global.items()}
-        )
+        stepped = result.apply(self._global, step=self._step)
+        mean = ArrayRecord({key: Array(np.asarray(x)) for key, x in stepped.items()})
         heard = [copy(reply) for reply, own in zip(good, result.heard, strict=False) if own]
         for reply in heard:
             reply.content = RecordDict(
                 {**reply.content, **dict.fromkeys(reply.content.array_records, mean)}
             )
         arrays, metrics = self.strategy.aggregate_train(server_round, heard + failed)
-        if arrays is not None:  # Flower's averages turn counters into floats
-            arrays = ArrayRecord(
-                {key: _narrow(arrays[key].numpy(), x) for key, x in self._global.items()}
-            )
-        return arrays, metrics
+        if arrays is not None:
+            new = {key: arrays[key].numpy() for key in self._global}
+            # An optimiser such as Adam takes a step of its own, which can also pass zero.
+            for key in variance_keys(result, Update.of(self._global), self._step):
+                new[key] = np.where(new[key] > 0, new[key], stepped[key])
+            # Flower's averages turn counters into floats.
+            arrays = ArrayRecord({key: _narrow(new[key], x) for key, x in self._global.items()})
+        return arrays, MetricRecord({**(metrics or {}), **_metrics_of(result)})
 
     def configure_evaluate(
         self, server_round: int, arrays: ArrayRecord, config: ConfigRecord, grid: Grid

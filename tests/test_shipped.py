@@ -77,7 +77,8 @@ def test_the_public_names():
         "Bench BenchDevice Burst Channel Function InputError Loopback Profile RadioError "
         "RadioSettings Received Receiver Results Scheme Stream StreamMapping Transmitter "
         "aggregate convert doctor "
-        "dual_mmse_combiners fit inspect join line_up load_bench load_profile load_readings "
+        "dual_mmse_combiners emulated_bench fit inspect join line_up load_bench load_profile "
+        "load_readings "
         "open_capture open_device open_link plan receive replay reproduce run_bench simulate "
         "sweep transmit"
     )

@@ -79,5 +79,6 @@ def propagate(sent: Complex, paths: Paths) -> Complex:
     gains = paths.waves.sum(axis=-1).reshape(len(paths.waves), -1).astype(np.complex64)
     if delayed:
         return scipy.fft.ifft(gains @ _delayed_spectra(sent, paths))[:, :length]
-    arriving = sent.repeat(paths.delays.shape[1], axis=0)
+    count = paths.delays.shape[1]
+    arriving = sent if count == 1 else sent.repeat(count, axis=0)
     return _faded(arriving, paths) if paths.moving else gains @ arriving

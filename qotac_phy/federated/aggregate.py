@@ -5,9 +5,12 @@ point answers with a scale for each tensor. All devices then send their scaled v
 time, and bursts that are lost are sent again.
 """
 
-from dataclasses import dataclass, replace
+import logging
+from collections.abc import Mapping
+from dataclasses import replace
 from fractions import Fraction
 from typing import Any, Self
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -18,40 +21,25 @@ from ..bench.states import DeviceState
 from ..channel.model import Channel
 from ..dsp import Boolean, Real
 from ..errors import InputError, RadioError, require
-from ..schemes import layout_of
+from ..plugins import Choice
+from ..schemes import SchemeChoice, layout_of, scheme_name
 from ..settings import located, require_known, require_within
 from .backend import Arrival, Backend, Round
 from .bench_backend import BenchBackend
-from .packing import link_profile, offer_of, shared_scales, unpack, warn_if_uneven
+from .error import measured_nmse_db, predicted_nmse_db
+from .options import LinkOptions
+from .packing import is_vote, link_profile, offer_of, shared_scales, unpack, warn_if_uneven
+from .result import Aggregate
 from .simulated_backend import SimulatedBackend
 from .tensors import Update, updates_of
+from .warning_filter import WarningFilter
+
+log = logging.getLogger(__name__)
 
 # A burst is sent at most this often with the same set of devices.
 _TRIES = 4
-
-
-@dataclass(frozen=True, eq=False, kw_only=True)
-class Aggregate:
-    """The result of one round of aggregation."""
-
-    #: The mean of the heard devices, in the form of one device's update.
-    mean: Any
-    #: Its predicted standard error, in the same form.
-    std: Any
-    #: The ends of an interval that holds the true mean whatever the values are, in the same form.
-    low: Any
-    high: Any
-    #: `[device]`, true for the devices that are in the mean.
-    heard: Boolean
-    #: The link's settings in this round.
-    scheme: str
-    spreading: int
-    precoding: str
-    #: How many bursts and OFDM data symbols were sent, including those that were sent again.
-    bursts: int
-    data_symbols: int
-    #: The air time of these bursts back to back. A simulation adds a precoder's sounding bursts.
-    air_time_s: float
+# A loop that calls `aggregate` with one `Channel` gets each warning once, as it would on a link.
+_FILTERS: WeakKeyDictionary[Channel, WarningFilter] = WeakKeyDictionary()
 
 
 def _weights(given: ArrayLike | None, devices: int) -> Real:
@@ -91,8 +79,11 @@ def _mean_counters(offers: list[Offer], weights: Real) -> list[Fraction]:
 class Link:
     """The result of `open_link`. Call `close`, or leave its `with` block, to stop any radios."""
 
-    def __init__(self, backend: Backend, seed: int) -> None:
-        self._backend, self._seed, self._rounds, self._warned = backend, seed, 0, False
+    def __init__(
+        self, backend: Backend, seed: int, unbiased: bool, warnings: WarningFilter
+    ) -> None:
+        self._backend, self._seed, self._rounds = backend, seed, 0
+        self._unbiased, self._warnings = unbiased, warnings
 
     @property
     def devices(self) -> list[DeviceState]:
@@ -151,7 +142,6 @@ class Link:
         for k, update in enumerate(updates):
             with located(f"device {k}"):
                 own.append(offer_of(update) if update and wanted[k] else None)
-            self._warned = self._warned or bool(update and own[-1] and warn_if_uneven(update))
         try:
             offers = self._backend.offers(own, wanted, min_devices)
             for k, offer in enumerate(offers):
@@ -162,7 +152,10 @@ class Link:
                 shares[k] *= offer.weight if offer else 0
                 wanted[k] &= not offer or offer.weight > 0
             _require_enough(shares > 0, wanted, min_devices)
-            return self._round(updates, form, offers, shares / shares.max(), wanted, min_devices)
+            with self._warnings.applied():
+                return self._round(
+                    updates, form, offers, shares / shares.max(), wanted, min_devices
+                )
         finally:
             self._backend.end()
 
@@ -176,27 +169,44 @@ class Link:
         least: int | None,
     ) -> Aggregate:
         """Send the updates of the devices whose share is above 0, and compute the mean."""
-        senders = shares > 0
-        scales = shared_scales(offers, shares, form, self._backend.autoscales())
+        senders, profile = shares > 0, self._backend.profile_for(len(updates), form.size)
+        vote = is_vote(profile)
+        if not vote:
+            any(warn_if_uneven(x) for x, sends in zip(updates, senders, strict=True) if x and sends)
+        elif np.ptp(shares[senders]):
+            log.warning("a vote has no weights: each device with a weight above 0 has one vote")
+        scales = shared_scales(offers, shares, form, profile)
         seed = int(np.random.SeedSequence([self._seed, self._rounds]).generate_state(1)[0])
         self._rounds += 1
-        profile = self._backend.begin(Round(updates, form.size, scales, shares.tolist(), seed))
+        self._backend.begin(Round(profile, updates, form.size, scales, shares.tolist(), seed))
         arrivals, sent = self._transfer(
             -(-form.size // profile.rows_per_burst), senders, wanted, least
         )
         heard, layout = arrivals[0].heard, layout_of(profile)
-        total = shares[heard].sum()
+        total = 1 if vote else shares[heard].sum()
 
         def in_own_units(rows: list[Real]) -> Real:
             return unpack(profile, form, scales.divisors, np.concatenate(rows)) / total
 
         mean = in_own_units([arrival.sums for arrival in arrivals])
+        require(
+            not np.isnan(mean).any(),
+            f'the scheme {scheme_name(profile)} must return the column "f"',
+        )
         std = in_own_units([arrival.stds for arrival in arrivals])
         half_width = in_own_units([arrival.half_widths for arrival in arrivals])
-        # The true mean cannot exceed the mean of the devices' peaks.
-        peak = form.per_value(scales.peaks[heard].sum(axis=0) / total)
-        low = np.minimum(np.maximum(mean - half_width, -peak), mean)
-        high = np.maximum(np.minimum(mean + half_width, peak), mean)
+        # The true mean cannot exceed the mean of the devices' peaks. That is the whole interval if
+        # the scheme gives none.
+        peak = form.per_value(scales.divisors if vote else scales.peaks[heard].sum(axis=0) / total)
+        low = np.minimum(np.fmax(mean - half_width, -peak), mean)
+        high = np.maximum(np.fmin(mean + half_width, peak), mean)
+        known = [update for update, own in zip(updates, heard, strict=True) if update and own]
+        if len(known) == heard.sum():
+            nmse_db = measured_nmse_db(mean, known, shares[heard], vote)
+        else:
+            nmse_db = np.nan if vote else predicted_nmse_db(mean, std, self._unbiased)
+        flags = {flag.code: flag for arrival in arrivals for flag in arrival.flags}
+        self._warnings.warn_of(flags.values())
         heard_offers = [offer for offer, own in zip(offers, heard, strict=True) if offer and own]
         counters = _mean_counters(heard_offers, shares[heard])
         return Aggregate(
@@ -205,7 +215,9 @@ class Link:
             low=form.like(low, counters, rounding=-1),
             high=form.like(high, counters, rounding=1),
             heard=heard,
-            scheme=profile.scheme,
+            nmse_db=nmse_db,
+            flags=tuple(flags.values()),
+            scheme=scheme_name(profile),
             spreading=profile.spreading,
             precoding=profile.precoding,
             bursts=sent,
@@ -230,10 +242,14 @@ def open_link(
     over: Channel | Bench | None = None,
     *,
     model: str = "chain",
-    scheme: str | None = None,
+    scheme: SchemeChoice = None,
     spreading: int | None = None,
     precoding: str | None = None,
     seed: int = 0,
+    combiner: Choice = None,
+    precoder: Choice = None,
+    unbiased: bool = False,
+    link: Mapping[str, Any] | None = None,
 ) -> Link:
     """Open a link for many rounds of aggregation.
 
@@ -252,18 +268,21 @@ def open_link(
     """
     require_known(model, ("chain", "ideal"), "model")
     require_within("seed", seed, 0, 2**62)
-    given = {"scheme": scheme, "spreading": spreading, "precoding": precoding}
-    settings: dict[str, Any] = {key: value for key, value in given.items() if value is not None}
+    require(isinstance(over, Channel | Bench | None), "over must be a Channel or a Bench")
+    options = LinkOptions.of(scheme, spreading, precoding, combiner, precoder, unbiased, link)
     if not isinstance(over, Bench):
-        require(isinstance(over, Channel | None), "over must be a Channel or a Bench")
-        return Link(SimulatedBackend(over or Channel(), model, settings), seed)
+        channel = over or Channel()
+        warnings = _FILTERS.setdefault(channel, WarningFilter())
+        return Link(SimulatedBackend(channel, model, options), seed, unbiased, warnings)
     require(model == "chain", "a bench has no ideal model")
-    profile = replace(over.profile, **settings)
+    profile = options.applied_to(over.profile)
     require(
-        profile == over.profile or all_devices_local(over),
-        "remote devices read their own profiles: set the scheme, spreading and precoding there",
+        replace(profile, custom_scheme=None) == replace(over.profile, custom_scheme=None)
+        or all_devices_local(over),
+        "remote devices read their own profiles: set the scheme and the other [link] keys there",
     )
-    return Link(BenchBackend(replace(over, profile=link_profile(profile))), seed)
+    backend = BenchBackend(replace(over, profile=link_profile(profile)), options)
+    return Link(backend, seed, unbiased, WarningFilter())
 
 
 def aggregate(
@@ -271,12 +290,16 @@ def aggregate(
     over: Channel | Bench | None = None,
     *,
     weights: ArrayLike | None = None,
-    scheme: str | None = None,
+    scheme: SchemeChoice = None,
     seed: int = 0,
     model: str = "chain",
     spreading: int | None = None,
     precoding: str | None = None,
     min_devices: int | None = None,
+    combiner: Choice = None,
+    precoder: Choice = None,
+    unbiased: bool = False,
+    link: Mapping[str, Any] | None = None,
 ) -> Aggregate:
     """Compute the mean, or a weighted mean, of the devices' updates over the air.
 
@@ -288,16 +311,23 @@ def aggregate(
             None.
         over: A simulated `Channel`, or a `Bench` of radios. The default is `Channel()`.
         weights: One weight for each device. A device with the weight 0 sends no data.
-        scheme: The profile's key of this name. The same goes for `spreading` and `precoding`.
+        scheme: The name of a built-in scheme, or an instance of `Scheme`. "vote" gives the
+            majority sign of the updates in place of their mean.
+        spreading, precoding: The profile's keys of these names.
         seed: Selects the fading and the noise of a simulated channel.
         model: "chain" simulates the waveforms. "ideal" simulates only the fading, the combiner
             and the noise, and is much faster.
         min_devices: Accept the mean of the devices that were heard, if there are at least this
             many. By default, all devices must be heard.
+        combiner, precoder: A built-in name or a function, in place of the default.
+        unbiased: The MMSE combiner shrinks the mean at a low SNR. If this is True, the combiner is
+            scaled to a gain of 1, which gives a larger NMSE.
+        link: Further keys of the profile's `[link]` table, such as `{"max_echo_us": 5}`.
 
     Returns:
         The `mean`, its standard error `std`, and an interval from `low` to `high` that holds the
         true mean. Each has the form of one update. `heard` tells which devices are in the mean.
+        `apply(model)` returns the model plus the mean.
 
     Raises:
         RadioError: Too few devices were heard, or a burst was lost four times.
@@ -313,5 +343,6 @@ def aggregate(
     if isinstance(over, Bench):
         updates_of(vectors)  # Refuse bad input before any radio is opened.
     choices: dict[str, Any] = {"scheme": scheme, "spreading": spreading, "precoding": precoding}
-    with open_link(over, model=model, seed=seed, **choices) as link:
-        return link.aggregate(vectors, weights=weights, min_devices=min_devices)
+    choices |= {"combiner": combiner, "precoder": precoder, "unbiased": unbiased, "link": link}
+    with open_link(over, model=model, seed=seed, **choices) as opened:
+        return opened.aggregate(vectors, weights=weights, min_devices=min_devices)

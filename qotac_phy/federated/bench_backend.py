@@ -21,7 +21,8 @@ from ..errors import RadioError, require
 from ..profile import Profile
 from ..runs.simulate import warm_up
 from .backend import Arrival, Round
-from .packing import ROW_LIMIT, pack
+from .options import LinkOptions
+from .packing import pack
 
 T = TypeVar("T")
 
@@ -35,7 +36,7 @@ class BenchBackend:
 
     soundings = 0
 
-    def __init__(self, bench: Bench) -> None:
+    def __init__(self, bench: Bench, options: LinkOptions) -> None:
         self._bench, self._burst_queue = bench, RoundQueue(bench.profile)
         self._remote = np.array([device.radio == REMOTE for device in bench.devices])
         self._steps: SimpleQueue[tuple[Callable[[], Any], Future[Any]]] = SimpleQueue()
@@ -43,12 +44,16 @@ class BenchBackend:
         # The devices for which an earlier wait timed out. They count again once they are locked.
         self._given_up = np.zeros(len(self._remote), bool)
         self._offers: list[Offer | None] = []
-        self._row_peak = ROW_LIMIT
+        self._range_used = 1.0
         warm_up(bench.profile)
         with ExitStack() as stack:
             nothing = [None if far else np.zeros((1, 0)) for far in self._remote]
             self._pool = stack.enter_context(closing(DevicePool(bench, nothing)))
-            self._session = stack.enter_context(Session(bench, self._pool, self._burst_queue))
+            self._session = stack.enter_context(
+                Session(
+                    bench, self._pool, self._burst_queue, None, options.combiner, options.precoder
+                )
+            )
             self._thread = threading.Thread(
                 target=self._run, args=(stack.pop_all(),), name="qotac-link", daemon=True
             )
@@ -93,8 +98,8 @@ class BenchBackend:
     def _locked(self) -> Boolean:
         return np.array([controller.locked for controller in self._pool.controllers])
 
-    def autoscales(self) -> bool:
-        return self._bench.profile.autoscale
+    def profile_for(self, devices: int, size: int) -> Profile:
+        return self._bench.profile
 
     def offers(
         self, own: list[Offer | None], wanted: Boolean, least: int | None
@@ -128,10 +133,10 @@ class BenchBackend:
         self._offers = self._between_blocks(current)
         return self._offers
 
-    def begin(self, this: Round) -> Profile:
-        profile, self._row_peak = self._bench.profile, this.scales.row_peak
+    def begin(self, this: Round) -> None:
+        self._range_used = this.scales.row_peak / this.profile.f.range[1]
         rows = {
-            k: pack(profile, update, this.scales.divisors, factor)[None]
+            k: pack(this.profile, update, this.scales.divisors, factor, (this.seed, k))[None]
             for k, (update, factor) in enumerate(zip(this.updates, this.factors, strict=True))
             if update and factor
         }
@@ -145,7 +150,6 @@ class BenchBackend:
                     controller.terms = Terms(controller.offer.serial, this.scales.divisors, factor)
 
         self._between_blocks(hand_out)
-        return profile
 
     def send(self, bursts: list[int], devices: Boolean) -> dict[int, Arrival]:
         self._wait(lambda: bool((self._locked() | self._given_up)[devices].all()))
@@ -155,7 +159,7 @@ class BenchBackend:
         )
         self._wait(lambda: self._burst_queue.done, lambda: bool(self._locked()[devices].any()))
         return {
-            n: Arrival.of(burst, self._row_peak)
+            n: Arrival.of(burst, devices & self._locked(), self._range_used)
             for n, burst in self._between_blocks(self._burst_queue.collect).items()
         }
 

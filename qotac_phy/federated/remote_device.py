@@ -16,8 +16,9 @@ from ..errors import RadioError, require
 from ..files.text import StrPath
 from ..profile import Profile
 from ..radio.base import RadioSettings
+from ..schemes import SchemeChoice, with_scheme
 from ..transmitter.device import Transmitter
-from .packing import link_profile, offer_of, pack, warn_if_uneven
+from .packing import is_vote, link_profile, offer_of, pack, warn_if_uneven
 from .tensors import Update
 
 
@@ -34,9 +35,10 @@ class Device:
         wait_s: float,
     ) -> None:
         self._profile, self._changed = profile, threading.Condition()
+        self._device = device
         self._waiting: tuple[Update, Offer] | None = None
         self._serial = self._offered = 0
-        self._stop = self._joined = self._ended = False
+        self._stop = self._joined = self._ended = self._warned = False
         self._error: Exception | None = None
         self._node = NodeProcess(profile, device, radio, np.zeros((1, 0)))
         self._thread = threading.Thread(
@@ -66,7 +68,8 @@ class Device:
                 self._waiting = waiting = None
             self._changed.notify_all()
         if waiting and (terms := request.terms) and terms.serial == waiting[1].serial:
-            self._node.load(pack(self._profile, waiting[0], terms.scales, terms.factor)[None])
+            seed = terms.serial, self._device
+            self._node.load(pack(self._profile, waiting[0], terms.scales, terms.factor, seed)[None])
         if waiting and self._offered != waiting[1].serial:
             self._offered, status = waiting[1].serial, replace(status, offer=waiting[1])
         return None if self._stop else status
@@ -85,7 +88,7 @@ class Device:
         own = Update.of(update)
         self._serial += 1
         offer = offer_of(own, float(weight), self._serial)
-        warn_if_uneven(own)
+        self._warned = self._warned or is_vote(self._profile) or warn_if_uneven(own)
         with self._changed:
             self._waiting = own, offer
             self._changed.wait_for(lambda: self._waiting is None or self._ended)
@@ -113,6 +116,7 @@ def open_device(
     *,
     key_file: StrPath | None = None,
     wait_s: float = 30.0,
+    scheme: SchemeChoice = None,
 ) -> Device:
     """Join, as one device, the link that `open_link` has opened on another host.
 
@@ -123,6 +127,7 @@ def open_device(
         radio: This device's radio, such as "pluto:usb:1.4.5", or its settings.
         key_file: The file with the key that the bench and its devices share.
         wait_s: How long to try to reach the bench, in seconds.
+        scheme: An instance of `Scheme`, if the link uses a scheme of your own.
 
     Returns:
         A device whose `send` method offers one update for each round.
@@ -132,7 +137,7 @@ def open_device(
             while me.send(train(fetch_model())):
                 pass
     """
-    profile, key = link_profile(profile), shared_key(address, key_file)
+    profile, key = link_profile(with_scheme(profile, scheme)), shared_key(address, key_file)
     Transmitter(profile, device)
     radio = RadioSettings(radio=radio) if isinstance(radio, str) else radio
     return Device(address, profile, device, radio, key, wait_s)

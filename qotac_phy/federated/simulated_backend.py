@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -11,74 +10,96 @@ from ..channel.fading import share_of
 from ..channel.model import Channel
 from ..dsp import Boolean, Real
 from ..experiments.plan import enough_spreading
+from ..metrics.bound import warn_of_shortage
 from ..profile import Profile, Stream
-from ..runs.simulate import coherence_bursts, simulate
-from ..schemes import layout_of, require_combiner
+from ..receiver.decode import Options
+from ..runs.simulate import Chain, coherence_bursts
+from ..schemes import has_combiner, layout_of
 from .backend import Arrival, Round
 from .ideal import ideal_bursts
-from .packing import link_profile, pack
+from .options import LinkOptions
+from .packing import link_profile, pack, rms
 
 # To limit memory, the simulator takes this many values at once, counted over all devices.
 _BATCH_VALUES = 2**22
 # If each value is repeated more often, a burst must hold fewer values to stay within its limit.
 _MOST_REPEATS = 64
+# With precoding, no device's weight is smaller than this, even if its update is zero.
+_SMALLEST_LEVEL = 1e-4
 
 
 class SimulatedBackend:
     """Carries rounds over a simulated channel. See `Backend` for the methods.
 
-    `model` is "chain" or "ideal", and `settings` holds keys of the profile's `[link]` table.
+    `model` is "chain" or "ideal".
     """
 
-    def __init__(self, channel: Channel, model: str, settings: dict[str, Any]) -> None:
-        self._channel, self._model, self._settings = channel, model, settings
+    def __init__(self, channel: Channel, model: str, options: LinkOptions) -> None:
+        self._channel, self._model, self._options = channel, model, options
+        self._base = options.applied_to(Profile(devices=1, f=Stream("sum", (0, 1))))
+        self._profiles: dict[tuple[int, int], Profile] = {}
         self.soundings = 0
-
-    def autoscales(self) -> bool:
-        return link_profile(self._base_profile(1)).autoscale
 
     def offers(
         self, own: list[Offer | None], wanted: Boolean, least: int | None
     ) -> list[Offer | None]:
         return own
 
-    def _base_profile(self, devices: int) -> Profile:
-        base = Profile(
-            devices=devices, f=Stream("sum", (0, 1)), values_per_burst=1, **self._settings
-        )
-        require_combiner(base, "aggregation")
-        return base
+    def profile_for(self, devices: int, size: int) -> Profile:
+        if (devices, size) not in self._profiles:
+            self._profiles[devices, size] = self._new_profile(devices, size)
+        return self._profiles[devices, size]
 
-    def _profile_for(self, devices: int, size: int) -> Profile:
-        """Choose the spreading and the burst length for updates of `size` values."""
+    def _new_profile(self, devices: int, size: int) -> Profile:
+        """Choose the spreading and the burst length, unless the user has set them."""
         self._channel.check_devices(devices)
-        base = self._base_profile(devices)
-        can_spread = "spreading" in layout_of(base).scheme.link_keys and not base.precoded
-        if can_spread and "spreading" not in self._settings:
-            spreading = enough_spreading(devices, self._channel.antennas, self._channel.snr_db)
-            base = replace(base, spreading=spreading)
-        repeats = layout_of(base).shape.repeats * layout_of(base).shape.parts
-        most = Profile.values_per_burst // -(-repeats // _MOST_REPEATS)
-        # Bursts of equal length leave the least padding.
-        bursts = -(-size // (2 * most))
-        return link_profile(replace(base, values_per_burst=-(-size // (2 * bursts))))
+        base, most = replace(self._base, devices=devices), self._base.values_per_burst
+        if has_combiner(base):
+            short = replace(base, values_per_burst=1)
+            can_spread = "spreading" in layout_of(short).scheme.link_keys and not base.precoded
+            if can_spread and "spreading" not in self._options.keys:
+                spreading = enough_spreading(devices, self._channel.antennas, self._channel.snr_db)
+                base, short = (replace(own, spreading=spreading) for own in (base, short))
+            shape = layout_of(short).shape
+            most //= -(-shape.repeats * shape.parts // _MOST_REPEATS)
+        if "values_per_burst" not in self._options.keys:
+            # Bursts of equal length leave the least padding.
+            bursts = -(-size // (2 * most))
+            base = replace(base, values_per_burst=-(-size // (2 * bursts)))
+        return link_profile(base)
 
-    def begin(self, this: Round) -> Profile:
-        self._profile = self._profile_for(len(this.updates), this.size)
+    def begin(self, this: Round) -> None:
+        self._profile, self._row_peak = this.profile, this.scales.row_peak
         self._rows = np.zeros((len(this.updates), this.size), np.float32)
         for k, (update, factor) in enumerate(zip(this.updates, this.factors, strict=True)):
             if update and factor:
-                self._rows[k] = pack(self._profile, update, this.scales.divisors, factor)
+                seed = this.seed, k
+                self._rows[k] = pack(this.profile, update, this.scales.divisors, factor, seed)
         self._seeds, self._draws, self.soundings = np.random.default_rng(this.seed), 0, 0
-        self._row_peak = this.scales.row_peak
-        return self._profile
+        self._levels = np.ones(len(self._rows))
+        if this.profile.precoded:
+            self._use_weighted_mean()
+        warn_of_shortage(self._profile, self._channel.antennas)
+
+    def _use_weighted_mean(self) -> None:
+        """Let each device send at an RMS of 1, and make its true RMS a weight of the profile.
+
+        The precoder and the combiner then know how much each device adds to the sum, so a device
+        with a small weight or a small update does not limit the power of the others.
+        """
+        levels = np.array([rms(rows) for rows in self._rows])
+        self._levels = np.maximum(levels, _SMALLEST_LEVEL * (levels.max() or 1))
+        peaks = np.maximum(self._rows.max(axis=1), -self._rows.min(axis=1)) / self._levels
+        limit = max(float(peaks.max()), 2.0)
+        weights = tuple(self._levels.tolist())
+        stream = Stream("weighted_mean", (-limit, limit), weights=weights, mean=0, std=1)
+        self._profile = replace(self._profile, f=stream)
 
     def _carry(self, rows: Real, devices: Boolean) -> Iterator[tuple[int, Arrival]]:
         """Send the rows `[device, row]` over new channel draws, and yield each burst by number."""
-        profile, seed = self._profile, int(self._seeds.integers(2**62))
-        draws = -(
-            -rows.shape[1] // (profile.rows_per_burst * coherence_bursts(profile, self._channel))
-        )
+        profile, options, seed = self._profile, self._options, int(self._seeds.integers(2**62))
+        step = profile.rows_per_burst
+        draws = -(-rows.shape[1] // (step * coherence_bursts(profile, self._channel)))
         silent = sorted({*self._channel.silent_devices, *np.flatnonzero(~devices).tolist()})
         channel = share_of(self._channel, range(self._draws, self._draws + draws))
         channel = replace(channel, silent_devices=tuple(silent))
@@ -87,11 +108,22 @@ class SimulatedBackend:
         if len(silent) == profile.devices:
             return
         if self._model == "ideal":
-            yield from enumerate(ideal_bursts(profile, channel, rows, self._row_peak, seed))
+            yield from enumerate(
+                ideal_bursts(profile, channel, options, rows, devices, self._row_peak, seed)
+            )
             return
-        for burst in simulate(profile, channel, f=rows, seed=seed).bursts:
+        receiver = Options(options.combiner, keep_cells=False)
+        chain = Chain(profile, receiver, channel, seed, options.precoder, with_bounds=False)
+        chain.send_all(
+            (rows[:, first : first + step] / self._levels[:, None])[:, None]
+            for first in range(0, rows.shape[1], step)
+        )
+        for burst in chain.reports:
             if burst.number is not None and len(burst.results):
-                yield burst.number, Arrival.of(burst, self._row_peak)
+                arrival = Arrival.of(burst, devices, range_used=1)
+                if profile.precoded:  # Turn the weighted mean back into the sum of the rows.
+                    arrival = arrival.times(float(self._levels[arrival.heard].sum()))
+                yield burst.number, arrival
 
     def send(self, bursts: list[int], devices: Boolean) -> dict[int, Arrival]:
         step = self._profile.rows_per_burst

@@ -5,6 +5,8 @@ a second word holds the factors by which the device has scaled its data.
 """
 
 import binascii
+import cmath
+import math
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
@@ -90,10 +92,11 @@ class Scale:
 
     def pack(self) -> int:
         """Return the payload, with each factor rounded to the nearest step that it can hold."""
-        steps = np.rint(_GAIN_STEPS_PER_OCTAVE * np.log2(self.gains)) + _UNIT_GAIN_STEP
-        loss = -20 * np.log10(max(abs(self.weight), 1e-9)) / _WEIGHT_STEP_DB
-        phase = round(np.angle(self.weight) / (2 * np.pi) * 256) % 256
-        return int.from_bytes(bytes([*map(int, np.clip([*steps, round(loss)], 0, 255)), phase]))
+        octaves = (math.log2(max(gain, 1e-300)) for gain in self.gains)
+        steps = [round(_GAIN_STEPS_PER_OCTAVE * x) + _UNIT_GAIN_STEP for x in octaves]
+        loss = round(-20 * math.log10(max(abs(self.weight), 1e-9)) / _WEIGHT_STEP_DB)
+        phase = round(cmath.phase(self.weight) / (2 * math.pi) * 256) % 256
+        return int.from_bytes(bytes([*(min(max(x, 0), 255) for x in (*steps, loss)), phase]))
 
     @classmethod
     def unpack(cls, payload: int) -> "Scale":
@@ -101,4 +104,4 @@ class Scale:
         *steps, loss, phase = payload.to_bytes(4)
         f_gain, g_gain = (2 ** ((x - _UNIT_GAIN_STEP) / _GAIN_STEPS_PER_OCTAVE) for x in steps)
         magnitude = 0 if loss == _MUTED else 10 ** (-loss * _WEIGHT_STEP_DB / 20)
-        return cls((f_gain, g_gain), magnitude * np.exp(2j * np.pi * phase / 256))
+        return cls((f_gain, g_gain), cmath.rect(magnitude, 2 * math.pi * phase / 256))

@@ -139,7 +139,7 @@ def warm_up(profile: Profile) -> None:
         receiver.finish()
 
 
-class _Chain:
+class Chain:
     """Sends bursts over the channel, and collects the receiver's reports and the bounds."""
 
     def __init__(
@@ -149,9 +149,11 @@ class _Chain:
         channel: Channel,
         seed: int,
         precoder: Choice,
-        true_channel: bool,
+        true_channel: bool = False,
+        with_bounds: bool = True,
     ) -> None:
         self._profile, self._channel, self._precoder = profile, channel, precoder
+        self._with_bounds = with_bounds
         self._devices = Devices(profile, channel, seed)
         self._coherence = coherence_bursts(profile, channel)
         self._truth = TrueChannel(profile, channel) if true_channel else None
@@ -175,6 +177,7 @@ class _Chain:
         return block
 
     def send_all(self, bursts: Iterable[Real]) -> None:
+        """Send the checked readings `[device, column, row]` of each burst, and fill `reports`."""
         for number, readings in enumerate(bursts):
             if number % self._coherence == 0:
                 self._new_channel(readings, number)
@@ -182,8 +185,11 @@ class _Chain:
                 self.reports += self._send_precoded(readings, number)
             else:
                 self.reports += self._receiver.feed(self._send(readings, number).samples)
-            self.bounds.append(self._bound(number))
-        self.reports += self._receiver.finish()
+            if self._with_bounds:
+                self.bounds.append(self._bound(number))
+        self.reports = _without_duplicates(self._profile, self.reports + self._receiver.finish())
+        if self._channel.paths is not None or self._channel.matrices is not None:
+            warn_of_path_loss(float(np.mean(self.gains)), self._channel.snr_db)
 
     def _bound(self, number: int) -> Real:
         truth = self._devices.loopback.truth
@@ -286,7 +292,7 @@ def simulate(
     require(fitting, "time needs an entry for each row of the given readings")
     require_within("bursts", count, 1, MAX_PAIRS // max(step, 200))
     options = Options(combiner_of(combiner), keep_cells)
-    run = _Chain(profile, options, channel, seed, precoder, true_channel)
+    run = Chain(profile, options, channel, seed, precoder, true_channel)
     active = ~np.isin(np.arange(profile.devices), channel.silent_devices)
     require(active.any(), "every device is silent")
     warn_of_shortage(profile, channel.antennas)
@@ -318,9 +324,6 @@ def simulate(
         run.send_all(readings_of_each_burst())
         if stopped:  # an incomplete recording must not replace an older one
             raise stopped[0]
-    if channel.paths is not None or channel.matrices is not None:
-        warn_of_path_loss(float(np.mean(run.gains)), channel.snr_db)
-    run.reports = _without_duplicates(profile, run.reports)
     nmse, output_nmse, error_rate = truth.scores(run.reports)
     true_f, true_g = truth.function("f"), truth.function("g")
     if given is not None:

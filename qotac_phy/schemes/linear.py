@@ -42,8 +42,8 @@ def _check_values_on_grid(layout: Layout, device: int) -> Real:
 
 def _autoscale_gains(values: Real) -> tuple[float, float]:
     """Return the gains that give the values `[stream, element]` of one burst an RMS of 1."""
-    f, g = 1 / np.maximum(np.sqrt(np.mean(values**2, axis=1)), 1e-30)
-    return f, g
+    f, g = (np.vecdot(values, values) / values.shape[1]).tolist()
+    return 1 / max(f**0.5, 1e-30), 1 / max(g**0.5, 1e-30)
 
 
 class LinearScheme(Scheme):

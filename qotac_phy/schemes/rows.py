@@ -35,6 +35,8 @@ def check_power(layout: Layout, readings: Real, device: int) -> None:
         return
     scheme, rows = layout.scheme, layout.profile.rows_per_burst
     inputs, rng, powers = Inputs(layout.profile, scheme), np.random.default_rng(0), []
+    if not readings.shape[1]:  # A link for federated learning starts without readings.
+        readings = np.zeros((len(readings), 1))
     others = readings[len(inputs.streams) :, np.arange(rows) % readings.shape[1]]
     for burst in range(-(-_POWER_TRIAL_ROWS // rows)):
         if set(inputs.others) <= set(scheme.input_ranges):

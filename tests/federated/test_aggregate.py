@@ -119,8 +119,8 @@ def test_the_rows_fill_the_range_and_never_pass_it(sends_peaks):
     update = Update.of({"one": np.eye(1, 4096)[0].astype(np.float32), "flat": np.ones(10)})
     offer = offer_of(update) if sends_peaks else structs.replace(offer_of(update), peaks=[])
     link = link_profile(profile(1))
-    scales = shared_scales([offer], np.ones(1), update, link.autoscale)
-    assert 0.9 < pack(link, update, scales.divisors, 1).max() / link.f.range[1] <= 1
+    scales = shared_scales([offer], np.ones(1), update, link)
+    assert 0.9 < pack(link, update, scales.divisors, 1, [0]).max() / link.f.range[1] <= 1
 
 
 def test_torch_tensors_come_back_as_tensors():

@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from qotac_phy import BenchDevice, RadioError, open_device, open_link
+from qotac_phy import BenchDevice, RadioError, emulated_bench, open_device, open_link
 from qotac_phy.bench.wire import Wire
 from qotac_phy.emulation.virtual import VirtualBench
 from tests.support import ROOT, rms
@@ -84,3 +84,17 @@ def test_the_example_learns_on_a_bench_with_one_lock(pluto_driver):
         accuracy = train(link.aggregate, clients=2, absent=0, rounds=6)[-1, 1]
         assert [device.locks for device in link.devices] == [1, 1]
     assert accuracy > train(None, clients=2, absent=0, rounds=6)[-1, 1] - 3 > 70
+
+
+def test_an_emulated_bench_carries_rounds_from_three_devices(kind):
+    x = np.random.default_rng(0).standard_normal((3, 4000))
+    with emulated_bench(kind, devices=3) as bench, open_link(bench, unbiased=True) as link:
+        result = link.aggregate(x)
+    assert_near(result, x.mean(axis=0))
+    assert (result.spreading, result.heard.sum()) == (2, 3)
+
+
+def test_a_vote_runs_on_an_emulated_bench(pluto_driver):
+    with emulated_bench(devices=3) as bench, open_link(bench, scheme="vote") as link:
+        result = link.aggregate([X[0, :3000]] * 3)
+    assert np.mean(result.mean == np.sign(X[0, :3000])) > 0.98

@@ -8,8 +8,9 @@ import typer
 
 import qotac_phy
 from qotac_phy.cli import app
-from qotac_phy.federated.aggregate import Aggregate, Link
+from qotac_phy.federated.aggregate import Link
 from qotac_phy.federated.remote_device import Device
+from qotac_phy.federated.result import Aggregate
 from qotac_phy.files.readings.load import Readings
 from qotac_phy.results import Cells
 
