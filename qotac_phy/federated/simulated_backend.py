@@ -13,7 +13,7 @@ from ..experiments.plan import enough_spreading
 from ..metrics.bound import warn_of_shortage
 from ..profile import Profile, Stream
 from ..receiver.decode import Options
-from ..runs.simulate import Chain, coherence_bursts
+from ..runs.simulate import SimulatedChain, coherence_bursts
 from ..schemes import has_combiner, layout_of
 from .backend import Arrival, Round
 from .ideal import ideal_bursts
@@ -113,7 +113,9 @@ class SimulatedBackend:
             )
             return
         receiver = Options(options.combiner, keep_cells=False)
-        chain = Chain(profile, receiver, channel, seed, options.precoder, with_bounds=False)
+        chain = SimulatedChain(
+            profile, receiver, channel, seed, options.precoder, with_bounds=False
+        )
         chain.send_all(
             (rows[:, first : first + step] / self._levels[:, None])[:, None]
             for first in range(0, rows.shape[1], step)

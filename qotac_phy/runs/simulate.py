@@ -139,7 +139,7 @@ def warm_up(profile: Profile) -> None:
         receiver.finish()
 
 
-class Chain:
+class SimulatedChain:
     """Sends bursts over the channel, and collects the receiver's reports and the bounds."""
 
     def __init__(
@@ -292,7 +292,7 @@ def simulate(
     require(fitting, "time needs an entry for each row of the given readings")
     require_within("bursts", count, 1, MAX_PAIRS // max(step, 200))
     options = Options(combiner_of(combiner), keep_cells)
-    run = Chain(profile, options, channel, seed, precoder, true_channel)
+    run = SimulatedChain(profile, options, channel, seed, precoder, true_channel)
     active = ~np.isin(np.arange(profile.devices), channel.silent_devices)
     require(active.any(), "every device is silent")
     warn_of_shortage(profile, channel.antennas)
