@@ -190,6 +190,8 @@ class Profile:
     g: Stream | None = None
     sample_rate: float = 2e6
     center_frequency: float = 2.45e9
+    #: The frequency of the beacon, in Hz. Only a link with a beacon needs it.
+    downlink_frequency: float | None = None
     values_per_burst: int = 960
     #: The name of a built-in scheme, or `custom:NAME` for a user's own.
     scheme: str = "qotac"
@@ -269,6 +271,8 @@ class Profile:
             ("max_echo_us", 0, 1e6),
         ):
             require_within(key, getattr(self, key), low, high)
+        if self.downlink_frequency is not None:
+            require_within("downlink_frequency", self.downlink_frequency, 1, 1e12)
         self._check_scheme()
         require(
             not self.precoded or self.spreading == 1,

@@ -33,6 +33,7 @@ _ENERGY_HEADER_SYMBOLS = 4
 _KEYS_OUTSIDE_FINGERPRINT = (
     "sample_rate",
     "center_frequency",
+    "downlink_frequency",
     "max_delay_us",
     "max_echo_us",
     "inversion_cutoff",

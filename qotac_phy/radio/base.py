@@ -45,6 +45,10 @@ class RadioSettings:
     antennas: int | None = None
     #: Which channel transmits.
     channel: int = 0
+    #: With a beacon: the gain and the antenna port for the downlink. The access point transmits
+    #: with them, and a device receives with them.
+    downlink_gain_db: float | None = None
+    downlink_antenna: str | None = None
 
     def __post_init__(self) -> None:
         check_types(self)
@@ -151,6 +155,11 @@ class Sink(_Endpoint):
     #: The number of underflows, and of timed bursts that came too late.
     slips: int = 0
     _watchdog: Watchdog | None = None
+
+    @property
+    def queue_samples(self) -> int:
+        """About how many samples lie between a write and the antenna while the queue is full."""
+        return 0
 
     def __exit__(self, *exception: object) -> None:
         self.close()

@@ -333,6 +333,10 @@ class PlutoSink(_Pluto, Sink):
         """How many buffers can wait between a write and the antenna."""
         return _TRANSMIT_BUFFERS + (self._buffer.host_blocks if self._buffer else 0)
 
+    @property
+    def queue_samples(self) -> int:
+        return self._queue_buffers * self._block
+
     def write(self, samples: Complex) -> None:
         pending = np.concatenate([self._rest, samples], dtype=np.complex64)
         whole = len(pending) - len(pending) % self._block

@@ -31,6 +31,10 @@ class SoapySink(SoapyDevice, Sink):
         self._due_s = 0.0
         self._due_ns: int | None = None
 
+    @property
+    def queue_samples(self) -> int:
+        return self._module.queue_samples
+
     def check_timing(self, shared: bool) -> None:
         if not self._module.tells_time:
             raise RadioError(f"{self._name}: has no time while it only transmits; {UNTIMED}")
