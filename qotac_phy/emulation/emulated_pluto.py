@@ -288,7 +288,7 @@ class EmulatedPluto(LoopbackServer):
             if self._clients[device]:
                 return
             if device == _RX:
-                self._medium.stop_receiving()
+                self._medium.stop_receiving(self.radio)
             elif device not in self._cyclic:
                 self._medium.end_stream(self.radio, self._queue)
             del self.open_buffers[device]

@@ -1,8 +1,8 @@
 """The shared medium of the emulated radios: its clock, and the radios' queues.
 
-`Medium` runs in lockstep: its time advances only when the receiver reads. The receiver waits for
-every transmit stream, and a transmitter waits while its queue is full. So the speed of the computer
-does not change the result. `RealTimeMedium` follows the wall clock and never waits.
+`Medium` runs in lockstep: its time advances only when the receivers read. A receiver waits for the
+other receivers and for every transmit stream, and a transmitter waits while its queue is full. So
+no samples are lost on a slow computer. `RealTimeMedium` follows the wall clock and never waits.
 """
 
 import math
@@ -22,12 +22,15 @@ from .radio import Radio, Segment
 # In lockstep, a stream that delivers nothing for this long in wall-clock time has underflowed.
 _DRY_AFTER_S = 5.0
 _FIRST_PULSE_S = 0.05
+# In lockstep, a receiver starts a read only if it is less than this ahead of the slowest one.
+_RECEIVER_LEAD_S = 0.01
+_MOST_RECEIVERS = 129
 # A run of this many zeros splits a write into segments. Only the segments need to be filtered.
 _GAP_SAMPLES = 256
 
 
 class Medium:
-    """A medium in lockstep, with one receiver and any number of transmitters.
+    """A medium in lockstep, with any number of receivers and transmitters.
 
     `noise_power` is the noise per sample at the receiver's nominal gain.
     """
@@ -36,9 +39,9 @@ class Medium:
         self.radios: list[Radio] = []
         self._propagation = Propagation(noise_power, seed)
         self._changed = threading.Condition()
-        self._receiver: Radio | None = None
-        # On the medium's clock, and on the receiver's.
-        self._now = self._received_until = 0.0
+        # For each radio that receives: the end of its last read, on its own clock.
+        self._received_until: dict[Radio, float] = {}
+        self._now = 0.0
 
     @property
     def now(self) -> float:
@@ -58,17 +61,23 @@ class Medium:
     def idle(self, seconds: float) -> None:
         """Advance the time, unless a receiver is doing so."""
         with self._changed:
-            self._now += seconds * (self._receiver is None)
+            self._now += seconds * (not self._received_until)
 
     def start_receiving(self, radio: Radio) -> None:
         with self._changed:
-            self._receiver, rate = radio, radio.rx.rate
-            self._received_until = math.ceil(radio.crystal.local(self.now) * rate) / rate
+            rate = radio.rx.rate
+            self._received_until[radio] = math.ceil(radio.crystal.local(self.now) * rate) / rate
 
-    def stop_receiving(self) -> None:
+    def stop_receiving(self, radio: Radio) -> None:
         with self._changed:
-            self._receiver = None
-            self._changed.notify_all()
+            self._received_until.pop(radio, None)
+            self._follow_receivers()
+
+    def _follow_receivers(self) -> None:
+        """Advance the time to the end of the slowest receiver's last read."""
+        ends = [radio.crystal.true(end) for radio, end in self._received_until.items()]
+        self._now = min(ends, default=self._now)
+        self._changed.notify_all()
 
     def _held(self, radio: Radio) -> float:
         """Return how many samples of the radio's stream have not been sent yet."""
@@ -78,7 +87,7 @@ class Medium:
     def _wait_for_room(self, radio: Radio, room: int) -> None:
         """Wait for room in the queue. Without a receiver, the queue has no limit."""
         self._changed.wait_for(
-            lambda: self._receiver is None or self._held(radio) <= room or not self.plugged(radio)
+            lambda: not self._received_until or self._held(radio) <= room or not self.plugged(radio)
         )
 
     def _shortfall(self, radio: Radio, in_flight: int) -> float:
@@ -92,7 +101,8 @@ class Medium:
         which the driver fills with zeros if the program is late.
         """
         with self._changed:
-            gap_s = self._shortfall(radio, in_flight) + self._slips(radio) * radio.start_delay_s
+            slipped = self._is_due(radio.slip_times) or self._is_due(radio.underflow_times)
+            gap_s = self._shortfall(radio, in_flight) + slipped * radio.start_delay_s
             if radio.stream_end is None:
                 radio.stream_end = radio.crystal.local(self.now + radio.start_delay_s)
                 radio.stream_end += in_flight / radio.tx.rate
@@ -132,15 +142,20 @@ class Medium:
         with self._changed:
             radio.segments += segments
 
-    def _slips(self, radio: Radio) -> bool:
-        due = bool(radio.slip_times) and radio.slip_times[0] <= self.now
+    def _is_due(self, times: list[float]) -> bool:
+        """Return True if the first of these times has come, and remove it."""
+        due = bool(times) and times[0] <= self.now
         if due:
-            del radio.slip_times[0]
+            del times[0]
         return due
 
     def _wait_for_samples(self, radio: Radio, count: int, queue: int) -> int:
         """Wait until the receiver's next samples exist, and return how many reads were lost."""
-        until = radio.crystal.true(self._received_until + (count + FILTER_REACH) / radio.rx.rate)
+        start = self._received_until[radio]
+        until = radio.crystal.true(start + (count + FILTER_REACH) / radio.rx.rate)
+        if len(self._received_until) > 1:
+            turn = radio.crystal.true(start) - _RECEIVER_LEAD_S
+            self._changed.wait_for(lambda: self._now > turn, _DRY_AFTER_S)
 
         def starved() -> list[Radio]:
             ends = ((r, r.stream_end) for r in self.radios if self.plugged(r))
@@ -155,25 +170,24 @@ class Medium:
         """Return the next samples `[antenna, count]`, and their start on the radio's clock."""
         rate = radio.rx.rate
         with self._changed:
-            if slipped := self._slips(radio):
-                self._received_until += count / rate
-                self._now = radio.crystal.true(self._received_until)
-                self._changed.notify_all()
+            if slipped := self._is_due(radio.slip_times) or self._is_due(radio.overflow_times):
+                self._received_until[radio] += count / rate
+                self._follow_receivers()
             lost = self._wait_for_samples(radio, count, queue)
             radio.overflowed |= slipped or lost > 0
-            start = self._received_until + lost * count / rate
-            self._received_until = start + count / rate
-            self._now = radio.crystal.true(self._received_until)
-            sent = {sender: self._take_segments(sender) for sender in self.radios}
-            self._changed.notify_all()
-        ends = radio.crystal.true(np.array([start, self._received_until]))
+            start = self._received_until[radio] + lost * count / rate
+            self._received_until[radio] = start + count / rate
+            ends = radio.crystal.true(np.array([start, start + count / rate]))
+            self._follow_receivers()
+            sent = {sender: self._take_segments(sender, ends[1]) for sender in self.radios}
         times = np.linspace(ends[0], ends[1], count, endpoint=False)
         return self._propagation.receive(radio, antennas, times, sent), start
 
-    def _take_segments(self, sender: Radio) -> list[Segment]:
-        """Return the segments that have begun by now, and forget those that have ended."""
-        rate, now = sender.tx.rate, sender.crystal.local(self._now) - sender.latency_s
-        begun = [p for p in sender.segments if p.start - FILTER_REACH / rate < now]
+    def _take_segments(self, sender: Radio, until: float) -> list[Segment]:
+        """Return the segments that begin before `until`. Forget those that no receiver needs."""
+        rate = sender.tx.rate
+        end, now = (sender.crystal.local(time) - sender.latency_s for time in (until, self._now))
+        begun = [p for p in sender.segments if p.start - FILTER_REACH / rate < end]
         sender.segments = [
             p for p in sender.segments if p.start + (len(p.samples) + FILTER_REACH) / rate > now
         ]
@@ -215,14 +229,14 @@ class RealTimeMedium(Medium):
 
     def _shortfall(self, radio: Radio, in_flight: int) -> float:
         self._start()
-        if self._receiver is None:
+        if not self._received_until:
             self._now = self.now
-            self._take_segments(radio)
+            self._take_segments(radio, self._now)
         return max(in_flight - self._held(radio), 0) / radio.tx.rate
 
     def _wait_for_samples(self, radio: Radio, count: int, queue: int) -> int:
         def behind() -> float:
-            return (radio.crystal.local(self.now) - self._received_until) * radio.rx.rate
+            return (radio.crystal.local(self.now) - self._received_until[radio]) * radio.rx.rate
 
         while (missing := count + FILTER_REACH - behind()) > 0:
             self._changed.wait(missing / radio.rx.rate)
@@ -237,18 +251,17 @@ class BufferedRealTimeMedium(RealTimeMedium):
 
     def __init__(self, noise_power: float, seed: int = 0) -> None:
         super().__init__(noise_power, seed)
-        self._filler = ThreadPoolExecutor(1, "qotac-medium")
-        self._next: Future[tuple[Complex, float]] | None = None
+        self._filler = ThreadPoolExecutor(_MOST_RECEIVERS, "qotac-medium")
+        self._next: dict[Radio, Future[tuple[Complex, float]]] = {}
 
     def receive(self, radio: Radio, antennas: int, count: int, queue: int) -> tuple[Complex, float]:
         fill = partial(super().receive, radio, antennas, count, queue)
-        samples, start = self._next.result() if self._next else fill()
+        samples, start = self._next[radio].result() if radio in self._next else fill()
         rest = samples[:, count:], start + count / radio.rx.rate
-        self._next = self._filler.submit((lambda: rest) if rest[0].size else fill)
+        self._next[radio] = self._filler.submit((lambda: rest) if rest[0].size else fill)
         return samples[:, :count], start
 
-    def stop_receiving(self) -> None:
-        if self._next is not None:
-            self._next.result()
-            self._next = None
-        super().stop_receiving()
+    def stop_receiving(self, radio: Radio) -> None:
+        if radio in self._next:
+            self._next.pop(radio).result()
+        super().stop_receiving(radio)

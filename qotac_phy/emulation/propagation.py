@@ -8,6 +8,9 @@ from .radio import Radio, Segment
 
 # Band edges are rounded to this share of the sample rate, so that few filters are designed.
 _EDGE_STEP = 0.005
+# How far a radio's own signal in its receiver has fallen, at these distances between its two
+# frequencies. The figures are Analog Devices' for a Pluto with its antennas fitted.
+_DUPLEX_SPACING_HZ, _DUPLEX_REJECTION_DB = (0, 10e6, 20e6, 40e6), (0, 38, 56, 68)
 
 
 class Propagation:
@@ -16,16 +19,17 @@ class Propagation:
     def __init__(self, noise_power: float, seed: int) -> None:
         self._noise_rms, self._seed = noise_power**0.5, seed
         self._rng = np.random.default_rng([seed, 2])
-        self._oscillators: dict[tuple[Radio, bool], PhaseNoise] = {}
+        self._oscillators: dict[tuple[Radio, Radio | None], PhaseNoise] = {}
         # Compile the filter now, before a driver waits for samples.
         band_limited(np.zeros(1, np.complex64), np.zeros(1), -0.5, 0.5)
 
-    def _phase_noise(self, radio: Radio, receives: bool, rate: float, count: int) -> Real:
-        if (radio, receives) not in self._oscillators:
+    def _phase_noise(self, receiver: Radio, sender: Radio | None, count: int) -> Real:
+        """Return the phase noise of a sender's LO at this receiver, or of the receiver's own LO."""
+        if (receiver, sender) not in self._oscillators:
             rng = np.random.default_rng([self._seed, 4, len(self._oscillators)])
-            noise = PhaseNoise(radio.analogue.phase_noise_deg, rate, rng)
-            self._oscillators[radio, receives] = noise
-        return self._oscillators[radio, receives].next_cycles(count)
+            degrees = (sender or receiver).analogue.phase_noise_deg
+            self._oscillators[receiver, sender] = PhaseNoise(degrees, receiver.rx.rate, rng)
+        return self._oscillators[receiver, sender].next_cycles(count)
 
     def receive(
         self, receiver: Radio, antennas: int, times: Real, sent: dict[Radio, list[Segment]]
@@ -34,17 +38,34 @@ class Propagation:
         chain, count = receiver.rx, len(times)
         samples = self._noise_rms * complex_noise(self._rng, (antennas, count))
         own_cycles = chain.frequency * receiver.crystal.error(times)
-        own_cycles += self._phase_noise(receiver, True, chain.rate, count)
+        own_cycles += self._phase_noise(receiver, None, count)
         for sender, segments in sent.items():
+            if abs(sender.tx.frequency - chain.frequency) > sender.tx.rate + chain.rate:
+                if sender is receiver and segments:
+                    samples += _own_leakage(receiver, segments, times)
+                continue
             signal = _baseband(sender, segments, receiver, times) if chain.powered else None
             if signal is None:
                 continue
             cycles = sender.tx.frequency * sender.crystal.error(times) - own_cycles
             cycles += (sender.tx.frequency - chain.frequency) * times
-            cycles += self._phase_noise(sender, False, chain.rate, count)
+            cycles += self._phase_noise(receiver, sender, count)
             signal *= phasor(cycles)
-            samples += sender.paths[:antennas, None].astype(np.complex64) * signal
+            paths = sender.paths[:antennas, None] * receiver.receive_path
+            samples += paths.astype(np.complex64) * signal
         return samples * chain.amplitude
+
+
+def _own_leakage(radio: Radio, segments: list[Segment], times: Real) -> Complex:
+    """Return the part of a radio's own signal, on another frequency, that aliases into its band."""
+    spacing_hz = abs(radio.tx.frequency - radio.rx.frequency)
+    rejection_db = np.interp(spacing_hz, _DUPLEX_SPACING_HZ, _DUPLEX_REJECTION_DB)
+    signal = np.zeros(len(times), np.complex64)
+    for segment in segments:
+        first = round((segment.start - radio.crystal.local(float(times[0]))) * radio.tx.rate)
+        part = segment.samples[max(-first, 0) : max(len(times) - first, 0)]
+        signal[max(first, 0) : max(first, 0) + len(part)] += part
+    return signal * np.float32(10 ** (-rejection_db / 20))
 
 
 def _baseband(

@@ -80,6 +80,8 @@ class Radio:
     top_gain_db: float = 0.0
     #: Its transmitter's gain to each receive antenna.
     paths: Complex = field(default_factory=lambda: np.ones(2, complex))
+    #: A further gain of all paths into its receiver. For a device, this is the downlink's channel.
+    receive_path: complex = 1
     #: From a stream's first write to its first sample.
     start_delay_s: float = 0.005
     #: From a sample's time to the antenna.
@@ -89,6 +91,9 @@ class Radio:
     muted: tuple[float, float] = (0, 0)
     #: Times at which its receive queue will overflow, or its transmit queue will underflow.
     slip_times: list[float] = field(default_factory=list)
+    #: The same for one direction only, for a radio that uses both at once.
+    overflow_times: list[float] = field(default_factory=list)
+    underflow_times: list[float] = field(default_factory=list)
     #: Whether it has overflowed, and for how long it has underflowed. The medium sets these, and
     #: the emulator clears them when it reports them.
     overflowed: bool = False

@@ -73,6 +73,6 @@ def test_a_buffer_that_was_filled_ahead_never_overruns_a_smaller_read():
     radio = medium.add(Radio(rx=Chain(rate=1e6)))
     medium.start_receiving(radio)
     reads = [medium.receive(radio, 1, count, 10**9) for count in (1000, 300, 300, 1000)]
-    medium.stop_receiving()
+    medium.stop_receiving(radio)
     assert [samples.shape[1] for samples, _ in reads] == [1000, 300, 300, 400]
     assert np.allclose(np.diff([start for _, start in reads]), [1e-3, 3e-4, 3e-4])

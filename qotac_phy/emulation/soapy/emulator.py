@@ -205,7 +205,7 @@ class EmulatedSoapy(LoopbackServer):
             self.radio.tx.powered, self.radio.dry_s, self._events = False, 0, []
         elif self._receiving:
             self._receiving, self._held = False, None
-            self._medium.stop_receiving()
+            self._medium.stop_receiving(self.radio)
         return 0
 
     def underflowed(self, dry_s: float) -> bool:
