@@ -11,8 +11,10 @@ from pathlib import Path
 import numpy as np
 
 from qotac_phy import Channel, Profile, Stream, simulate, transmit
-from qotac_phy.dsp import Real
+from qotac_phy.bench.beacon.downlink import Downlink, regular_bursts
+from qotac_phy.dsp import Block, Real, complex_noise, tone
 from qotac_phy.files.profiles import profile_text
+from qotac_phy.files.recordings.recording import new_recording
 
 
 @dataclass(frozen=True)
@@ -121,7 +123,30 @@ def make(folder: Path, recipe: Recipe) -> None:
     transmit(profile, 1, f[1], g[1], inputs=own, to=folder / "device1.sigmf-meta")
 
 
+def make_beacon(folder: Path) -> None:
+    """Record three beacons at 15 dB, with the CFO of a crystal that is 20 ppm fast."""
+    rate, downlink_hz = 250e3, 905e6
+    profile = Profile(
+        devices=2,
+        f=Stream("mean", (-10, 50)),
+        sample_rate=rate,
+        center_frequency=915e6,
+        downlink_frequency=downlink_hz,
+    )
+    downlink = Downlink(profile, b"", regular_bursts(profile, 0.25), run_id=0)
+    samples = np.roll(np.concatenate([downlink.read() for _ in range(3)]), 500)
+    samples *= tone(-20e-6 * downlink_hz / rate, 0, len(samples))
+    samples += 0.25 * 10 ** (-15 / 20) * complex_noise(np.random.default_rng(0), samples.shape)
+    folder.mkdir()
+    (folder / "link.toml").write_text(profile_text(profile))
+    with new_recording(folder / "simulated", rate, profile, "Simulated beacons.") as recording:
+        recording.write(Block(samples[None], 0), downlink_hz)
+
+
 if __name__ == "__main__":
+    if not (folder := Path(__file__).with_name("beacon")).exists():
+        make_beacon(folder)
+        print("made beacon")
     for name, recipe in RECIPES.items():
         if not (folder := Path(__file__).with_name(name)).exists():
             make(folder, recipe)

@@ -14,6 +14,7 @@ from ..radio.base import UNTIMED, RadioSettings
 from ..radio.connect import is_radio, is_stream
 from ..radio.soapy.modules import PLUTO_ADVICE, driver_name
 from ..settings import check_types, from_table, located, lower_keys, require_known, require_within
+from .beacon.settings import check_address, downlink_profile
 from .wire import parse_address
 
 REMOTE = "remote"
@@ -26,7 +27,8 @@ class BenchDevice(RadioSettings):
     """The settings of one transmitting radio on a bench.
 
     It has all fields of `RadioSettings`, and those below. With `radio = "remote"`, the radio is
-    on another host, which connects to the bench with `qotac join`.
+    on another host, which connects to the bench with `qotac join`. With a beacon, it runs
+    `qotac follow` instead.
     """
 
     #: The device's file of readings. Without one, the device sends random readings.
@@ -57,7 +59,8 @@ class Bench:
     profile: Profile
     access_point: RadioSettings
     devices: tuple[BenchDevice, ...]
-    #: "free" for radios on their own crystals, "timed" for a shared clock and timed bursts.
+    #: "free" for radios on their own crystals, "timed" for a shared clock and timed bursts,
+    #: or "beacon" for devices that follow the access point's beacon and need no network.
     timing: str = "free"
     #: The duty cycle: the fraction of the time in which bursts are sent.
     duty: float = 0.25
@@ -90,7 +93,7 @@ class Bench:
     def __post_init__(self) -> None:
         check_types(self, skip={"profile", "access_point", "devices"})
         object.__setattr__(self, "timing", self.timing.strip().lower())
-        require_known(self.timing, ("free", "timed"), "timing")
+        require_known(self.timing, ("free", "timed", "beacon"), "timing")
         require_within("duty", self.duty, 0.001, MAX_DUTY)
         require_within("lead_buffers", self.lead_buffers, 8, 200)
         require_within("wait_s", self.wait_s, 0.1, 1e6)
@@ -102,7 +105,7 @@ class Bench:
             hardware = is_radio(radio.radio) and not is_stream(radio.radio)
             require(hardware, f"{radio.radio!r} is not pluto:URI or soapy:ARGS")
             require(
-                self.timing == "free" or radio.radio.startswith("soapy:"),
+                self.timing != "timed" or radio.radio.startswith("soapy:"),
                 f"{radio.radio} cannot time its bursts; {UNTIMED}",
             )
         local = {radio.radio for radio in (self.access_point, *self.devices)}
@@ -111,9 +114,11 @@ class Bench:
         used = [(device.radio, device.channel) for device in self.devices if device.radio != REMOTE]
         require(len(set(used)) == len(used), "two devices have the same radio")
         _check_plutos(self)
+        if self.timing == "beacon":
+            _check_beacon(self)
         require(
             all(device.values is None for device in self.devices if device.radio == REMOTE),
-            "a remote device's values stay on its host: give them to qotac join",
+            "a remote device's values stay on its host: give them to qotac join or follow",
         )
 
     @property
@@ -136,6 +141,17 @@ def _check_plutos(bench: Bench) -> None:
             f"{radio} is the access point and a device, but a usb: address can be opened only "
             "once. Use its ip: address for both",
         )
+
+
+def _check_beacon(bench: Bench) -> None:
+    """Refuse a bench whose radios cannot each receive and transmit at once."""
+    downlink_profile(bench.profile)
+    for radio in (bench.access_point, *bench.devices):
+        check_address(radio)
+    require(
+        all(device.radio != bench.access_point.radio for device in bench.devices),
+        "the access point's radio sends the beacon, so it cannot also be a device",
+    )
 
 
 def all_devices_local(bench: Bench) -> bool:

@@ -78,6 +78,11 @@ class DevicePool:
     """Start the local devices, accept the remote ones, and exchange messages with all of them."""
 
     def __init__(self, bench: Bench, readings: Sequence[Real | None]) -> None:
+        require(
+            bench.timing != "beacon",
+            'federated learning exchanges messages with each device, so it needs timing = "free" '
+            'or "timed"',
+        )
         self._bench, self._readings = bench, readings
         self.controllers = [DeviceController(bench, k) for k in range(bench.profile.devices)]
         self._nodes: dict[int, Node | NodeProcess] = {}

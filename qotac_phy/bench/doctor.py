@@ -18,6 +18,7 @@ from ..radio.base import NO_PULSE, RadioSettings, Sink, Source, block_samples
 from ..radio.connect import load_driver, open_sink, open_source
 from ..runs.survey import Survey
 from ..settings import require_known, require_within
+from .beacon.check import check_downlink
 from .host_speed import measure_host_speed
 
 # A pulse per second must show within this time.
@@ -185,7 +186,8 @@ def doctor(
         receivers: The radios to receive with.
         transmitters: The radios to transmit with. They send only zeros.
         seconds: How long to stream each radio.
-        timing: The `timing` of the bench that the radios are for, "free" or "timed".
+        timing: The `timing` of the bench that the radios are for. With "beacon", the first
+            receiver also sends beacons, and the transmitters listen to them.
         duty: That bench's duty cycle, to compare with what this host can sustain.
 
     Returns:
@@ -196,7 +198,7 @@ def doctor(
             print(check.outcome, check.subject, check.text)
     """
     require_within("seconds", seconds, 0.01, 600)
-    require_known(timing, ("free", "timed"), "timing")
+    require_known(timing, ("free", "timed", "beacon"), "timing")
     radios = [*receivers, *transmitters]
     shared = len({radio.radio for radio in radios}) > 1 if timing == "timed" else None
     checks, antennas = list(_drivers(radios)), []
@@ -208,4 +210,8 @@ def doctor(
     for radio in transmitters:
         with _faults_to(checks, radio):
             checks += _transmitter(radio, profile, seconds, shared)
+    if timing == "beacon" and receivers and not any(c.outcome == "fault" for c in checks):
+        with _faults_to(checks, receivers[0]):
+            findings = check_downlink(profile, receivers[0], transmitters, seconds)
+            checks += [Check(*finding) for finding in findings]
     return [*checks, _host(profile, max(antennas, default=2), len(transmitters) or 1, duty)]

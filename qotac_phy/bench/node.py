@@ -47,6 +47,16 @@ def make_burst(
     return placed_burst(transmitter, own, order.number, weight, placement)
 
 
+def prepare_bursts(transmitter: Transmitter, readings: Real | None) -> None:
+    """Fill the caches that the first bursts need. Doing that later could cause an underflow."""
+    profile, device = transmitter.profile, transmitter.device
+    for count in (0, 1):
+        make_burst(transmitter, readings, 0, Order(number=0, count=count, at=0))
+    if not has_combiner(profile):  # The first strong burst would start this slow check.
+        own = draw_readings(profile, 0, 0, device)[0] if readings is None else readings
+        check_power(layout_of(profile), own, device)
+
+
 class Node:
     """One device. It takes requests, and runs its radio on a thread.
 
@@ -76,12 +86,7 @@ class Node:
         self._seed = self._written = self._slips = self._late = 0
         #: Why the radio last failed.
         self.error: Exception | None = None
-        # Making the first burst fills caches. That is slow enough to cause an underflow later.
-        for count in (0, 1):
-            make_burst(self._transmitter, readings, 0, Order(number=0, count=count, at=0))
-        if not has_combiner(profile):  # The first strong burst would start this slow check.
-            own = draw_readings(profile, 0, 0, device)[0] if readings is None else readings
-            check_power(layout_of(profile), own, device)
+        prepare_bursts(self._transmitter, readings)
 
     def load(self, readings: Real) -> None:
         """Replace the device's readings."""

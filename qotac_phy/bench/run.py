@@ -23,6 +23,7 @@ from ..runs.receive import check_live_outputs
 from ..runs.simulate import warm_up
 from ..schemes import SchemeChoice, layout_of, require_combiner, with_scheme
 from ..schemes.inputs import OtherInputs
+from .beacon.pool import FollowerPool
 from .config import Bench, all_devices_local
 from .device_pool import DevicePool, local_readings
 from .retransmission import RetransmissionQueue
@@ -148,7 +149,8 @@ def run_bench(
         RetransmissionQueue(profile, bench.resend),
     )
     with ExitStack() as stack:
-        pool = stack.enter_context(closing(DevicePool(bench, readings)))
+        pool_type = FollowerPool if bench.timing == "beacon" else DevicePool
+        pool = stack.enter_context(closing(pool_type(bench, readings)))
         collector = stack.enter_context(collecting(out, reports, live=True, on_burst=on_burst))
         session = stack.enter_context(Session(bench, pool, burst_queue, record, combiner, precoder))
         stop = stack.enter_context(stop_requests())

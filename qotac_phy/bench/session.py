@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Callable
-from contextlib import ExitStack
+from contextlib import ExitStack, closing
 
 from ..dsp import Block
 from ..files.text import StrPath
@@ -15,6 +15,7 @@ from ..radio.reader import ReadAhead
 from ..receiver.stream import Receiver
 from ..results import Burst
 from ..runs.receive import recorder, report_losses
+from .beacon.scheduler import BeaconScheduler
 from .config import Bench
 from .device_pool import DevicePool
 from .retransmission import RetransmissionQueue
@@ -46,7 +47,12 @@ class Session(ExitStack):
             self.source = source if bench.lockstep else stack.enter_context(ReadAhead(source))
             stack.callback(report_losses, bench.access_point.radio, self.source)
             stack.callback(pool.stop_devices)
-            self.scheduler = Scheduler(bench, self.source, pool.controllers, burst_queue, precoder)
+            parts = bench, self.source, pool.controllers, burst_queue
+            self.scheduler: Scheduler | BeaconScheduler = (
+                stack.enter_context(closing(BeaconScheduler(*parts)))
+                if bench.timing == "beacon"
+                else Scheduler(*parts, precoder)
+            )
             self.push(stack.pop_all())
         #: The position up to which the stream has been decoded.
         self.position = 0

@@ -34,15 +34,20 @@ def parse_address(address: str) -> tuple[str, int]:
     return host.strip("[]"), int(port)
 
 
+def read_key(key_file: StrPath | None) -> bytes:
+    """Return the key in a file, or an empty key if there is no file."""
+    if key_file is None:
+        return b""
+    with reading(key_file), Path(key_file).open("rb") as stream:
+        key = read_text(stream, 2**20).strip()
+        require(len(key) >= _MIN_KEY_CHARACTERS, f"a key needs {_MIN_KEY_CHARACTERS} characters")
+    return key.encode()
+
+
 def shared_key(address: str, key_file: StrPath | None) -> bytes:
     """Read the key from a file. Without a file, only a loopback address is allowed."""
     if key_file is not None:
-        with reading(key_file), Path(key_file).open("rb") as stream:
-            key = read_text(stream, 2**20).strip()
-            require(
-                len(key) >= _MIN_KEY_CHARACTERS, f"a key needs {_MIN_KEY_CHARACTERS} characters"
-            )
-        return key.encode()
+        return read_key(key_file)
     host = parse_address(address)[0]
     try:
         local = ipaddress.ip_address(host).is_loopback

@@ -13,10 +13,12 @@ import typer
 from ..errors import InputError, RadioError
 from ..runs.interrupt import terminate_as_interrupt
 from . import (
+    beacon,
     bench,
     convert,
     doctor,
     fit,
+    follow,
     init,
     inspect,
     join,
@@ -49,6 +51,8 @@ for module in (
     convert,
     bench,
     join,
+    beacon,
+    follow,
     rehearse,
     doctor,
     plan,

@@ -34,6 +34,10 @@ def command(
             "timestamp-pluto."
         ),
     ] = None,
+    timing: Annotated[
+        str | None,
+        Option(metavar="beacon", help="Let the devices follow a beacon, with no network."),
+    ] = None,
     bursts: Annotated[int, Option(min=1, help="How many bursts to send.")] = 200,
     snr: Annotated[float, Option(metavar="DB", min=-20, max=60, help="The SNR per device.")] = 20.0,
     ppm: Annotated[float, Option(min=0, max=100, help="The largest crystal error.")] = 20.0,
@@ -76,6 +80,10 @@ def command(
     from ..schemes import has_combiner, with_scheme
 
     require(module is None or kind == Ready.soapy, "--module goes with soapy")
+    require(
+        (timing or "beacon").lower() == "beacon",
+        "--timing takes only beacon. Without it, the bench has its usual timing",
+    )
     require(out != "-", "--out takes a file here")
     check_outputs(
         [out, plot, *recording_paths(record)], [profile, *code_files(scheme, combiner, precoder)]
@@ -100,6 +108,7 @@ def command(
         drift_ppm_per_s=drift,
         seed=seed,
         real_time=real_time,
+        beacon=bool(timing),
         analogue=PERFECT if perfect else None,
     ) as virtual:
         virtual.bench = replace(virtual.bench, duty=duty, resend=resend)

@@ -10,6 +10,7 @@ import numpy as np
 from ..bench.config import Bench, BenchDevice
 from ..channel.faults import noise_power
 from ..dsp import complex_noise, phasor, to_db
+from ..errors import require
 from ..files.profiles import profile_text, table_text
 from ..files.ready_benches import READY_BENCHES
 from ..metrics.bound import ideal_nmse
@@ -29,6 +30,8 @@ READY_PROFILE = replace(DEMO_PROFILE, devices=2, sample_rate=1e6, max_delay_us=4
 # The amplitude of an average path. It keeps the sum of two devices' pilots below full scale.
 _LEVEL = 0.2
 _MOST_ANTENNAS = 2
+# If the profile has no downlink frequency, the beacon is sent this far below the uplink.
+_DUPLEX_SPACING_HZ = 40e6
 
 
 @dataclass(frozen=True)
@@ -74,6 +77,24 @@ _SETUPS = {
 }
 
 
+def _with_beacon(setup: _Setup) -> _Setup:
+    """Return the same radios with a beacon. No cable then carries a clock or a pulse."""
+    require(
+        setup.receiver != "rtlsdr" and not setup.shares_radio,
+        "with a beacon, the access point needs its own transmitter. Choose three-plutos, pluto "
+        "or soapy",
+    )
+
+    def keys(own: dict[str, Any], opposite: dict[str, Any]) -> dict[str, Any]:
+        cables = {"clock_source": None, "time_source": None}
+        port = opposite.get("antenna") if setup.receiver == setup.transmitter else None
+        return own | cables | {"downlink_gain_db": opposite["gain_db"], "downlink_antenna": port}
+
+    access_point = keys(setup.access_point, setup.device)
+    device = keys(setup.device, setup.access_point)
+    return replace(setup, access_point=access_point, device=device, timing="beacon")
+
+
 def ready_profile(kind: str) -> Profile:
     """Return the profile that a virtual bench of this kind uses by default."""
     return replace(READY_PROFILE, **(READY_BENCHES[kind].link if kind in READY_BENCHES else {}))
@@ -84,7 +105,8 @@ class VirtualBench:
 
     `kind` is the name of a ready bench, or of a SoapySDR module for the devices. The errors of the
     devices' crystals are spread evenly from −`ppm` to +`ppm`. The channel is one draw of flat
-    Rayleigh fading.
+    Rayleigh fading. With `beacon`, the devices follow a beacon, which reaches each of them with the
+    strength of an average path.
 
     `emulators[0]` is the access point. The others are the devices that have a radio of their own.
     """
@@ -100,10 +122,15 @@ class VirtualBench:
         seed: int = 0,
         real_time: bool = False,
         analogue: Analogue | None = None,
+        beacon: bool = False,
     ) -> None:
         require_known(kind, _SETUPS, "radio")
         self.profile, self._snr_db = profile or ready_profile(kind), snr_db
         setup, devices = _SETUPS[kind], self.profile.devices
+        if beacon:
+            setup, below = _with_beacon(setup), self.profile.center_frequency - _DUPLEX_SPACING_HZ
+            downlink_hz = self.profile.downlink_frequency or below
+            self.profile = replace(self.profile, downlink_frequency=downlink_hz)
         antennas = setup.access_point["antennas"]
         rng, level = np.random.default_rng([seed, 3]), _LEVEL / np.sqrt(devices / 2)
         self.channel = complex_noise(rng, (_MOST_ANTENNAS, devices)).astype(complex)[:antennas]
@@ -131,6 +158,7 @@ class VirtualBench:
                 radio = add_radio(setup.transmitter, 1, crystal_error)
             radio.paths = level * self.channel[:, k]
             radio.start_delay_s, radio.latency_s = rng.uniform([0.001, 20e-6], [0.03, 21e-6])
+            radio.receive_path = np.exp(2j * np.pi * k / devices) if beacon else 1
             addresses.append(self.emulators[-1].address)
         access_point = RadioSettings(**setup.access_point)
         self.bench = Bench(
@@ -156,7 +184,7 @@ class VirtualBench:
         change from one subcarrier to the next.
         """
         profile = self.profile
-        if self.bench.timing == "free":
+        if self.bench.timing != "timed":
             cycles = np.random.default_rng(0).random((2000, profile.devices))
         else:
             layout = layout_of(profile)
