@@ -64,6 +64,18 @@ private:
     const int socket_;
 };
 
+// Each stream has its own connection, so that a radio can receive and transmit at once.
+struct OpenStream : Connection {
+    OpenStream(int port, const char *side, size_t channels)
+        : Connection(port), side(side), channels(channels) {}
+    int status() { return std::stoi(reply()); }
+
+    const char *const side;
+    const size_t channels;
+};
+
+OpenStream &opened(SoapySDR::Stream *handle) { return *reinterpret_cast<OpenStream *>(handle); }
+
 const char *side(int direction) { return direction == SOAPY_SDR_RX ? "rx" : "tx"; }
 
 // Each range comes as two words, its lowest and its highest value.
@@ -124,45 +136,48 @@ public:
                                   const std::vector<size_t> &channels,
                                   const SoapySDR::Kwargs &args) override {
         if (format != SOAPY_SDR_CF32) throw std::runtime_error("only CF32 is emulated");
-        stream_ = std::make_unique<Connection>(port_);
-        side_ = side(direction);
-        channels_ = channels.size();
+        auto stream = std::make_unique<OpenStream>(port_, side(direction), channels.size());
         std::string pairs;
         for (const auto &[key, value] : args) pairs += key + "=" + value + " ";
-        stream_->request("setup", side_, channels_, pairs);
-        stream_->reply();
-        return reinterpret_cast<SoapySDR::Stream *>(stream_.get());
+        stream->request("setup", stream->side, stream->channels, pairs);
+        stream->reply();
+        return reinterpret_cast<SoapySDR::Stream *>(stream.release());
     }
-    void closeStream(SoapySDR::Stream *) override { stream_.reset(); }
+    void closeStream(SoapySDR::Stream *handle) override { delete &opened(handle); }
     size_t getStreamMTU(SoapySDR::Stream *) const override { return std::stoul(ask("list", "mtu")); }
-    int activateStream(SoapySDR::Stream *, int flags, long long, size_t) override {
-        return streaming([&] { return stream_->request("activate", side_, flags), status(); });
+    int activateStream(SoapySDR::Stream *handle, int flags, long long, size_t) override {
+        auto &stream = opened(handle);
+        return streaming([&] { return stream.request("activate", stream.side, flags), stream.status(); });
     }
-    int deactivateStream(SoapySDR::Stream *, int, long long) override {
-        return streaming([&] { return stream_->request("deactivate", side_), status(); });
+    int deactivateStream(SoapySDR::Stream *handle, int, long long) override {
+        auto &stream = opened(handle);
+        return streaming([&] { return stream.request("deactivate", stream.side), stream.status(); });
     }
 
-    int readStream(SoapySDR::Stream *, void *const *buffers, size_t count, int &flags,
+    int readStream(SoapySDR::Stream *handle, void *const *buffers, size_t count, int &flags,
                    long long &timeNs, long) override {
+        auto &stream = opened(handle);
         return streaming([&] {
             int taken = 0;
-            stream_->request("read", channels_, count);
-            std::istringstream(stream_->reply()) >> taken >> flags >> timeNs;
-            for (size_t n = 0; taken > 0 && n < channels_; ++n)
-                stream_->read(buffers[n], taken * sampleBytes);
+            stream.request("read", stream.channels, count);
+            std::istringstream(stream.reply()) >> taken >> flags >> timeNs;
+            for (size_t n = 0; taken > 0 && n < stream.channels; ++n)
+                stream.read(buffers[n], taken * sampleBytes);
             return taken;
         });
     }
-    int writeStream(SoapySDR::Stream *, const void *const *buffers, size_t count, int &flags,
+    int writeStream(SoapySDR::Stream *handle, const void *const *buffers, size_t count, int &flags,
                     long long timeNs, long) override {
+        auto &stream = opened(handle);
         return streaming([&] {
-            stream_->request("write", count, flags, timeNs);
-            stream_->write(buffers[0], count * sampleBytes);
-            return status();
+            stream.request("write", count, flags, timeNs);
+            stream.write(buffers[0], count * sampleBytes);
+            return stream.status();
         });
     }
-    int readStreamStatus(SoapySDR::Stream *, size_t &, int &, long long &, long) override {
-        return streaming([&] { return stream_->request("status"), status(); });
+    int readStreamStatus(SoapySDR::Stream *handle, size_t &, int &, long long &, long) override {
+        auto &stream = opened(handle);
+        return streaming([&] { return stream.request("status"), stream.status(); });
     }
 
 private:
@@ -176,7 +191,6 @@ private:
         return {std::istream_iterator<std::string>(line), {}};
     }
     double number(const char *name, int d) const { return std::stod(ask("get", name, side(d))); }
-    int status() { return std::stoi(stream_->reply()); }
     // Streaming calls report a failure by their return value.
     template <typename Call> static int streaming(Call call) {
         try {
@@ -189,9 +203,6 @@ private:
     const int port_;
     mutable std::mutex mutex_;
     mutable Connection control_;
-    std::unique_ptr<Connection> stream_;
-    const char *side_ = "";
-    size_t channels_ = 0;
 };
 
 // Only a radio that is asked for by its port is ever found.
