@@ -39,13 +39,18 @@ class Receiver:
         combiner: The name of a built-in combiner, or a function. The default is MMSE.
         keep_cells: If true, each report's `cells` holds y and H for the data's resource elements.
 
+    Attributes:
+        profile: The profile in use, which includes the choice of `scheme`.
+
     Example:
+        Adding the samples of two devices is a channel with a gain of 1 and no noise.
+
         >>> from qotac_phy import Profile, Receiver, Stream, Transmitter
         >>> profile = Profile(devices=2, f=Stream("mean", (0, 40)))
         >>> samples = Transmitter(profile, 0).burst([10]) + Transmitter(profile, 1).burst([30])
         >>> receiver = Receiver(profile)
         >>> (burst,) = receiver.feed(samples) + receiver.finish()
-        >>> round(float(burst.results.f[0]))
+        >>> round(burst.results.f[0])
         20
     """
 
@@ -61,17 +66,44 @@ class Receiver:
         self._decoder = StreamDecoder(self.profile, Options(combiner_of(combiner), keep_cells))
 
     def feed(self, samples: ArrayLike, position: int | None = None) -> list[Burst]:
-        """Take the next samples, and return the reports on the bursts that they complete.
+        """Take the next chunk of samples, which may have any length.
 
         Parameters:
             samples: `[antenna, time]`, or `[time]` from one antenna. NaN and infinity count as
                 lost samples.
-            position: The first sample's position in the stream. Give it to mark lost samples.
+            position: The position of the first sample in the stream. Give it to mark lost
+                samples. By default, the chunk follows directly on the previous one.
+
+        Returns:
+            A report on each burst that this chunk completes. The receiver needs some samples
+            after the end of a burst, so a report may come only with a later chunk.
+
+        Example:
+            >>> import numpy as np
+            >>> from qotac_phy import Profile, Receiver, Stream, Transmitter
+            >>> profile = Profile(devices=1, f=Stream("mean", (0, 40)))
+            >>> samples = np.pad(Transmitter(profile, 0).burst([10]), (0, 3000))
+            >>> receiver = Receiver(profile)
+            >>> [len(receiver.feed(chunk)) for chunk in (samples[:1000], samples[1000:])]
+            [0, 1]
         """
         return self._decoder.feed(samples, position)
 
     def finish(self) -> list[Burst]:
-        """End the stream, and return the bursts that were still waiting for more samples."""
+        """End the stream. Call this after the last chunk, or the last burst may be missing.
+
+        Returns:
+            The reports on the bursts that were still waiting for more samples.
+
+        Example:
+            >>> from qotac_phy import Profile, Receiver, Stream, Transmitter
+            >>> profile = Profile(devices=1, f=Stream("mean", (0, 40)))
+            >>> receiver = Receiver(profile)
+            >>> receiver.feed(Transmitter(profile, 0).burst([10]))
+            []
+            >>> len(receiver.finish())
+            1
+        """
         return self._decoder.finish()
 
 
