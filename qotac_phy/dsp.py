@@ -27,9 +27,20 @@ _SHORTEST_RUN = 64
 
 @dataclass(frozen=True)
 class Block:
-    """Consecutive samples `[antenna, time]`, and the position of the first one in the stream.
+    """Consecutive samples of a stream.
 
     If a block does not start at the end of the previous one, the samples between them were lost.
+
+    Attributes:
+        samples: The complex samples, `[antenna, time]`.
+        position: The position of the first sample in the stream.
+
+    Example:
+        >>> from qotac_phy import Channel, Loopback, Profile, Stream
+        >>> loopback = Loopback(Profile(devices=2, f=Stream("mean", (0, 10))), Channel())
+        >>> first, second = loopback.read(), loopback.read()
+        >>> second.position == first.end
+        True
     """
 
     samples: Complex
@@ -37,6 +48,7 @@ class Block:
 
     @property
     def end(self) -> int:
+        """The position just after the last sample."""
         return self.position + self.samples.shape[-1]
 
 

@@ -2,11 +2,34 @@
 
 
 class InputError(ValueError):
-    """A profile, reading, recording or argument cannot be used."""
+    """A profile, reading, recording or argument cannot be used.
+
+    It is a `ValueError`. Its message is one line that names the cause.
+
+    Example:
+        >>> from qotac_phy import InputError, Stream
+        >>> try:
+        ...     Stream("mean", (50, 0))
+        ... except InputError as error:
+        ...     print(error)
+        range must run from low to high, not [50, 0]
+    """
 
 
 class RadioError(RuntimeError):
-    """A radio, its driver or the link to it has failed."""
+    """A radio, its driver or the link to it has failed.
+
+    It is a `RuntimeError`. `aggregate` also raises it if too few devices are heard, even over
+    a simulated channel.
+
+    Example:
+        >>> from qotac_phy import Channel, RadioError, aggregate
+        >>> try:
+        ...     aggregate([[1.0, 2.0], [3.0, 4.0]], Channel(silent_devices=[1]))
+        ... except RadioError as error:
+        ...     print("device 1 not heard" in str(error))
+        True
+    """
 
 
 def require(condition: object, message: str) -> None:

@@ -57,11 +57,40 @@ _PRECODINGS = ("none", "joint", "uniform_forcing", "optimal_power", "inversion")
 class Stream:
     """One function to compute, and what is known about its readings.
 
-    The fields are the keys of a profile's `[f]` or `[g]` table, which `docs/profile.md` explains.
+    The parameters are the keys of a profile's `[f]` or `[g]` table. `docs/profile.md` lists the
+    functions, and gives the limits of each key.
+
+    Parameters:
+        function: The name of a built-in function, such as "mean", or a `Function` of your own.
+        range: The lowest and the highest possible reading.
+        weights: For "weighted_mean", one weight for each device.
+        base: For "product", the base of the logarithm, which is e by default. For an exact
+            stream, the base of its digits, which is 4 by default.
+        p: For "p_norm", the exponent. The default is 2.
+        coefficients: For "polynomial", the coefficients with the constant term first. Give one
+            list, or one list for each device.
+        threshold: For "count_above" and "majority", the value that a reading must exceed.
+            "majority" takes 0 by default.
+        bins: The number of equal bins of a "histogram" or a "median". It also makes "max" and
+            "min" exact.
+        sharpness: For "max" and "min" without `bins`, the steepness of the exponential that
+            approximates them. The default is 6.
+        mean, std: The mean and the standard deviation of the readings, if you know them.
+        phi_mean, phi_std: The same for the pre-processed readings φ(d). They take precedence
+            over `mean` and `std`.
+        correlation: The correlation of φ(d) between any two devices.
+        resolution: Makes a "sum" or a "mean" exact, for readings rounded to multiples of this.
+
+    Raises:
+        InputError: If a value is out of its limits, or does not apply to the function.
 
     Example:
-        >>> Stream("mean", (-10, 50), mean=20, std=5).name
-        'mean'
+        >>> from qotac_phy import Stream
+        >>> temperature = Stream("mean", (-10, 50), mean=20, std=5)
+        >>> temperature.name, temperature.exact
+        ('mean', False)
+        >>> Stream("sum", (0, 100), resolution=0.01).exact
+        True
     """
 
     function: str | Function
@@ -174,42 +203,72 @@ class CustomScheme:
 
 @dataclass(frozen=True, kw_only=True)
 class Profile:
-    """The settings of a link.
+    """The settings of a link, which the devices and the access point must share.
 
-    `f` and `g` are the two streams. The other arguments are the keys of the `[link]` table of
-    a profile's file, which `docs/profile.md` explains.
+    Apart from `f` and `g`, the parameters are the keys of the `[link]` table of a profile's file.
+    `docs/profile.md` gives their limits. A profile cannot be changed, so use
+    `dataclasses.replace` to make a variant of it.
+
+    Parameters:
+        devices: The number of devices K.
+        f: The function that is sent on I.
+        g: The function that is sent on Q. Without it, f uses both I and Q.
+        sample_rate: The sample rate in Hz.
+        center_frequency: The carrier frequency in Hz.
+        values_per_burst: The number of pairs (f, g) in a full burst.
+        scheme: The name of a built-in scheme, or `custom:NAME` for one of your own.
+        spreading: How many times each value is sent, so that K may exceed the number of antennas.
+        precoding: "none", "joint", "uniform_forcing", "optimal_power" or "inversion".
+        inversion_cutoff: With "inversion", a device stays silent if its power gain is below this
+            fraction of the mean power gain.
+        power_split: The fraction of the power that carries f.
+        data_power: In the `icc` scheme, the fraction of the power that carries the data.
+        autoscale: If true, each device scales the values of each burst to full power, and sends
+            its gain in the header.
+        max_delay_us: How early or late a device may be, in microseconds.
+        max_echo_us: The longest multipath delay, in microseconds.
+        start: The time of row 0, as text such as "2026-03-01 12:00" or as a number.
+        interval: The time between two rows. It is in seconds, unless `start` is a number. Then
+            it has the unit of that number.
+        custom_scheme: The code of a `custom:NAME` scheme. Do not set it yourself, because the
+            argument `scheme=` of `simulate` and the other functions does that. It is never
+            written to a file or read from one.
+
+    Raises:
+        InputError: If a value is out of its limits, or two settings do not go together.
 
     Example:
-        >>> Profile(devices=4, f=Stream("mean", (-10, 50)), g=Stream("sum", (0, 1))).rows_per_burst
-        960
+        >>> from dataclasses import replace
+        >>> from qotac_phy import Profile, Stream
+        >>> profile = Profile(devices=4, f=Stream("mean", (-10, 50)), g=Stream("sum", (0, 1)))
+        >>> [stream.name for stream in profile.streams], profile.rows_per_burst
+        (['mean', 'sum'], 960)
+        >>> only_f = replace(profile, g=None)
+        >>> [stream.name for stream in only_f.rails], only_f.rows_per_burst
+        (['mean', 'mean'], 1920)
+        >>> profile.exact, profile.precoded
+        (False, False)
     """
 
     devices: int
     f: Stream
-    #: Without a g, f uses both I and Q.
     g: Stream | None = None
     sample_rate: float = 2e6
     center_frequency: float = 2.45e9
     #: The frequency of the beacon, in Hz. Only a link with a beacon needs it.
     downlink_frequency: float | None = None
     values_per_burst: int = 960
-    #: The name of a built-in scheme, or `custom:NAME` for a user's own.
     scheme: str = "qotac"
     spreading: int = 1
     precoding: str = "none"
     inversion_cutoff: float = 0.1
     power_split: float = 0.5
-    #: In the `icc` scheme, the fraction of the power that carries the data.
     data_power: float = 0.9
     autoscale: bool = False
     max_delay_us: float = 2.0
     max_echo_us: float = 1.5
-    #: The time of row 0, and the time between two rows. If `start` is a date, the interval is in
-    #: seconds. If it is a number, the interval has the unit of that number.
     start: str | float | None = None
     interval: float | None = None
-    #: The code of a `custom:NAME` scheme. The argument `scheme=` of `simulate` and of the other
-    #: functions sets it. It is not a key, and it is never written to a file or read from one.
     custom_scheme: CustomScheme | None = field(default=None, repr=False)
 
     def __post_init__(self) -> None:

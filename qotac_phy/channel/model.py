@@ -27,64 +27,104 @@ class Channel:
     draw. The levels of leakage, spurs and interference are in dB relative to one device's data at
     one antenna.
 
+    You can supply your own channels as `matrices` or as `paths`. Their gains are not rescaled, so
+    give them unit mean power. The `(a, tau)` of Sionna's channel models and ray tracer can be
+    passed as `paths` without any change, if you turn off Sionna's path loss and shadow fading.
+    The first antenna of each device and the first time step of each draw are used.
+
+    Parameters:
+        antennas: The number of antennas N at the access point. The default is 8, or the number
+            in the arrays of `matrices` or `paths` if that is smaller.
+        snr_db: The energy that one device sends for one pair (f, g), as received at one antenna
+            and including the cyclic prefix, over the noise density.
+        fading: "rayleigh", "rician", one of the 3GPP models "tdl-a" to "tdl-e", or "none" for
+            a gain of 1 from every device to every antenna.
+        rician_k_db: The K-factor of "rician" fading.
+        matrices: Flat channels `[draw, antenna, device]`, which are used one after another in
+            place of the fading.
+        paths: Multipath channels, which are also used one after another. Give a pair of gains
+            `[draw, antenna, device, path]` and delays `[draw, device, path]` in seconds. Or give
+            a function `paths(rng, antennas, devices)` that returns this pair for one draw.
+        delay_spread_us: The RMS delay spread of a "tdl" fading. The default is 0.1.
+        doppler_hz: The maximum Doppler shift.
+        echo_us: Adds three delayed paths, each 3 dB weaker than the one before. This is the
+            longest delay.
+        delay_us: Each device's timing error.
+        offset_hz: Each device's carrier frequency offset (CFO).
+        gain_db: Each device's gain, in addition to the fading.
+        silent_devices: The numbers of the devices that are not heard at all.
+        leak_db: Each device's LO leakage. It is always on, and lies up to 20 ppm from the centre
+            frequency.
+        phase_noise_deg: The RMS phase noise of each radio.
+        tx_image_db: The image that each transmitter's IQ imbalance causes, relative to its signal.
+        backoff_db: Each device's amplifier saturates this many dB above the full scale of its
+            samples.
+        clock_ppm: The error of the access point's crystal, which causes a common CFO and
+            a sampling frequency offset (SFO).
+        bits: The ADC's resolution. Without this and without `headroom_db`, there is no ADC.
+        headroom_db: The ADC's full scale over a burst's RMS on the strongest antenna. The default
+            is 18, if there is an ADC.
+        antenna_gain_db: One gain for each antenna.
+        dead_antennas: The numbers of the antennas that give only noise.
+        dc_db: The receiver's DC offset.
+        iq_imbalance: The receiver's IQ imbalance. This number is both the relative gain error of
+            Q and its phase error in radians.
+        tone_db: A spur at a random frequency in the band.
+        interferer_db: A wideband interferer.
+        coherence_bursts: How many bursts of data each channel draw lasts. The default is 1, or 8
+            with precoding.
+        phase_drift_deg: The RMS change of each device's phase from one burst to the next.
+        feedback_delay_bursts: With precoding, the weights from a measured burst are first used
+            this many bursts later.
+
+    Raises:
+        InputError: If a value is out of its limits, or two settings do not go together.
+
     Example:
+        >>> import numpy as np
+        >>> from qotac_phy import Channel, Profile, Stream, simulate
+        >>> profile = Profile(devices=2, f=Stream("mean", (0, 50)))
         >>> channel = Channel(antennas=4, snr_db=15, fading="tdl-c", offset_hz=100)
-        >>> channel.antennas
-        4
+        >>> simulate(profile, channel, bursts=3).summary()["bursts_received"]
+        3
+
+        This channel of your own has two paths with random phases, 1 µs apart.
+
+        >>> def two_rays(rng, antennas, devices):
+        ...     phases = np.exp(2j * np.pi * rng.random((antennas, devices, 2)))
+        ...     return phases * [0.8, 0.6], np.tile([0, 1e-6], (devices, 1))
+        >>> simulate(profile, Channel(paths=two_rays), bursts=3).summary()["gap_db"] < 1.5
+        True
     """
 
-    #: The default is 8, or the number of antennas in `matrices` or `paths` if that is smaller.
     antennas: int = _DefaultAntennas(8)
-    #: One device's energy per pair at one antenna, with the cyclic prefix, over the noise density.
     snr_db: float = 20.0
-    #: "rayleigh", "rician", "tdl-a" to "tdl-e", or "none" for a gain of 1 on every path.
     fading: str = "rayleigh"
     rician_k_db: float = 6.0
-    #: Measured flat channels `[draw, antenna, device]`, used in turn in place of the fading.
     matrices: Complex | None = field(default=None, repr=False)
-    #: Your own multipath channels, also used in turn: `(a, tau)`, or a function that draws them.
     paths: GivenPaths | None = field(default=None, repr=False)
-    #: The RMS delay spread of a "tdl" fading; 0.1 if not given.
     delay_spread_us: float | None = None
-    #: The maximum Doppler shift.
     doppler_hz: float = 0.0
-    #: Adds three delayed paths, each 3 dB weaker than the one before. This is the longest delay.
     echo_us: float = 0.0
-    #: Each device's timing error, carrier frequency offset (CFO) and gain.
     delay_us: PerDevice = 0.0
     offset_hz: PerDevice = 0.0
     gain_db: PerDevice = 0.0
     silent_devices: tuple[int, ...] = ()
-    #: Each device's LO leakage. It is always on, and lies up to 20 ppm from the centre frequency.
     leak_db: float | None = None
-    #: The RMS phase noise of each radio.
     phase_noise_deg: float = 0.0
-    #: The image that each transmitter's IQ imbalance causes, relative to its signal.
     tx_image_db: float | None = None
-    #: Each device's amplifier saturates this many dB above the full scale of its samples.
     backoff_db: float | None = None
-    #: The error of the access point's crystal, which causes a common CFO and SFO.
     clock_ppm: float = 0.0
-    #: The ADC's resolution. Without this and without `headroom_db`, nothing is quantised.
     bits: int | None = None
-    #: The ADC's full scale over a burst's RMS on the strongest antenna; 18 dB if not given.
     headroom_db: float | None = None
     antenna_gain_db: tuple[float, ...] = ()
-    #: Antennas that give only noise.
     dead_antennas: tuple[int, ...] = ()
-    #: The receiver's DC offset.
     dc_db: float | None = None
-    #: The receiver's IQ imbalance: both the relative gain error of Q and its phase error in
-    #: radians.
     iq_imbalance: float = 0.0
-    #: A spur at a random frequency in the band, and a wideband interferer.
     tone_db: float | None = None
     interferer_db: float | None = None
-    #: How many bursts of data each channel draw lasts: 1 if not given, or 8 with precoding.
     coherence_bursts: int | None = None
-    #: The RMS change of each device's phase from one burst to the next.
     phase_drift_deg: float = 0.0
-    #: With precoding, the weights from a measured burst are first used this many bursts later.
     feedback_delay_bursts: int = 1
 
     def __post_init__(self) -> None:
@@ -145,7 +185,20 @@ class Channel:
         object.__setattr__(self, "matrices", matrices.astype(complex))
 
     def check_devices(self, devices: int) -> None:
-        """Raise an `InputError` if a per-device setting does not fit this number of devices."""
+        """Check that the settings fit a number of devices. `simulate` does this for you.
+
+        Parameters:
+            devices: The number of devices K.
+
+        Raises:
+            InputError: If a list has another length, or a setting names a device beyond K.
+
+        Example:
+            >>> from qotac_phy import Channel
+            >>> Channel(gain_db=[0, -3]).check_devices(3)
+            Traceback (most recent call last):
+            qotac_phy.errors.InputError: gain_db needs 3 entries
+        """
         for name in ("delay_us", "offset_hz", "gain_db"):
             value = getattr(self, name)
             require(np.shape(value) in ((), (devices,)), f"{name} needs {devices} entries")

@@ -22,12 +22,23 @@ _ENOUGH, _ROWS = 0.99, 4000
 
 @dataclass(frozen=True, kw_only=True)
 class Base:
-    """The predicted performance of an exact stream with one base."""
+    """The predicted performance of an exact stream with one base of its digits.
+
+    Attributes:
+        base: The base, which you can give to `Stream`.
+        cells_per_pair: The number of resource elements that one pair of values takes.
+        passing: The fraction of the rows that pass their checksum without a retransmission.
+        air_time_ms: The duration of one burst, including the short pause after it.
+
+    Example:
+        >>> from qotac_phy import Profile, Stream, plan
+        >>> profile = Profile(devices=2, f=Stream("sum", (0, 255), resolution=1))
+        >>> plan(profile, antennas=4, snr_db=30).base.passing >= 0.99
+        True
+    """
 
     base: int
-    #: The number of resource elements that one pair of values takes.
     cells_per_pair: int
-    #: The fraction of the rows that pass their checksum without a retransmission.
     passing: float
     air_time_ms: float
 

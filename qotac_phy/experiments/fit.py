@@ -61,6 +61,8 @@ def fit(profile: Profile, f: ArrayLike, g: ArrayLike | None = None) -> Profile:
         A copy of the profile with these priors. The devices and the access point must all use it.
 
     Example:
+        >>> import numpy as np
+        >>> from qotac_phy import Profile, Stream, fit
         >>> readings = np.random.default_rng(0).normal(20, 2, (3, 1000))
         >>> fitted = fit(Profile(devices=3, f=Stream("mean", (0, 50))), readings)
         >>> round(fitted.f.mean), round(fitted.f.std)

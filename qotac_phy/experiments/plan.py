@@ -23,7 +23,23 @@ _MAX_EXTRA_SNR_DB = 40
 
 @dataclass(frozen=True, kw_only=True)
 class Prediction:
-    """The predicted performance of one set of settings, averaged over the fading."""
+    """The predicted performance of one set of settings, averaged over the fading.
+
+    Attributes:
+        antennas, snr_db, spreading, precoding: The settings for which the prediction holds.
+        nmse_f_db, nmse_g_db: The normalised mean squared error (NMSE) of each stream's sum.
+        nmse_db: The mean of these two errors.
+        f_error, g_error: The RMS errors in the units of the functions. Without a g, `g_error` is 0.
+        pairs_per_second: The rate of pairs (f, g), if the bursts follow each other directly.
+        air_time_ms: The duration of one burst, including the short pause after it.
+
+    Example:
+        >>> from qotac_phy import Profile, Stream, plan
+        >>> profile = Profile(devices=4, f=Stream("mean", (0, 50)))
+        >>> prediction = plan(profile, antennas=8, snr_db=20).prediction
+        >>> round(prediction.nmse_db), round(prediction.f_error, 1)
+        (-25, 0.4)
+    """
 
     antennas: int
     snr_db: float
@@ -32,7 +48,6 @@ class Prediction:
     nmse_db: float
     nmse_f_db: float
     nmse_g_db: float
-    #: RMS errors, in the functions' units. Without a [g], its error is 0.
     f_error: float
     g_error: float
     pairs_per_second: float
@@ -41,24 +56,44 @@ class Prediction:
 
 @dataclass(frozen=True, kw_only=True)
 class Plan:
-    """The result of `plan`."""
+    """The result of `plan`.
+
+    Attributes:
+        prediction: The prediction for the given profile.
+        in_turn: The prediction for time division, for comparison. The devices then send one after
+            another, with the same waveform and the same power.
+        warning: A sentence of advice if there are too few antennas for the devices, or None.
+        options: Settings that reach the targets, or None if there was no target. Those for the
+            same hardware come first, in the order of their air time. Then come those that need
+            more antennas or more power.
+        bases: For an exact stream, the prediction for each base of its digits. Otherwise None.
+        base: The recommended base. It is the fastest one with which 99 % of the rows pass their
+            checksum, or else the most reliable one.
+        base_in_turn: The recommended base for time division.
+
+    Example:
+        >>> from qotac_phy import Profile, Stream, plan
+        >>> result = plan(Profile(devices=4, f=Stream("mean", (0, 50))), antennas=8, snr_db=20)
+        >>> result.prediction.air_time_ms < result.in_turn.air_time_ms
+        True
+        >>> result.summary()["antennas"]
+        8
+    """
 
     prediction: Prediction
-    #: For comparison, time division: the devices send one after another, with the same waveform and
-    #: the same power.
     in_turn: Prediction
     warning: str | None
-    #: Settings that reach the target, or None if there was no target. Those for the same hardware
-    #: come first, in the order of their air time. Then come those that need more antennas or power.
     options: list[Prediction] | None
-    #: For an exact stream: the prediction for each base, the recommended base, and the best base
-    #: for time division.
     bases: list[Base] | None = None
     base: Base | None = None
     base_in_turn: Base | None = None
 
     def summary(self) -> dict[str, Any]:
-        """Return the dictionary that `qotac plan --json` prints."""
+        """Return the plan as plain values, which can be written as JSON.
+
+        Returns:
+            The dictionary that `qotac plan --json` prints.
+        """
         options = None if self.options is None else [vars(option) for option in self.options]
         rest: dict[str, Any] = {
             "in_turn": vars(self.in_turn),
@@ -253,6 +288,9 @@ def plan(
         A `Plan`, with the `prediction` for this profile and the `options` that reach the targets.
 
     Example:
+        Two antennas cannot separate eight devices, so the plan suggests precoding.
+
+        >>> from qotac_phy import Profile, Stream, plan
         >>> profile = Profile(devices=8, f=Stream("mean", (0, 50)))
         >>> plan(profile, antennas=2, snr_db=20, target_nmse_db=-15).options[0].precoding
         'joint'

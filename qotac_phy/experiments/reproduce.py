@@ -162,9 +162,13 @@ def reproduce(
 ) -> dict[str, Rows]:
     """Reproduce Figures 2, 3a and 3b of the paper, with the ideal model and with the chain.
 
+    The trials run in other processes. On macOS and Windows, a script must therefore call this
+    function under `if __name__ == "__main__":`.
+
     Parameters:
         out: The folder for `figure2`, `figure3a` and `figure3b`, each as PNG, PDF and CSV.
-        trials: The number of bursts for each point. The ideal model gets 20 times as many draws.
+        trials: The number of bursts for each point, or half that number for a CDF. The ideal
+            model gets 20 channel draws for each burst.
         seed: The same seed gives the same channels.
         workers: The number of processes. The default is one for each core.
         progress: A function that is called as `progress(done, total)` after each job.
@@ -172,8 +176,15 @@ def reproduce(
     Returns:
         The rows of each figure's table, by the figure's name.
 
-    Example, which writes files:
-        rows = reproduce("figures", trials=10)["figure3b"]
+    Example:
+        Two trials are enough to see that it runs. Smooth curves need the default number.
+
+        >>> import tempfile
+        >>> from qotac_phy import reproduce
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     tables = reproduce(folder, trials=2)
+        >>> list(tables)
+        ['figure2', 'figure3a', 'figure3b']
     """
     from ..plots.paper_plots import PLOTS  # Matplotlib is slow to import
 

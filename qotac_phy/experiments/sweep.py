@@ -178,14 +178,21 @@ def sweep(
 ) -> list[dict[str, Any]]:
     """Measure the error of a link at every point of a grid of settings.
 
+    The trials run in other processes. On macOS and Windows, a script must therefore call this
+    function under `if __name__ == "__main__":`.
+
     Parameters:
         profile, channel: The settings that stay the same at all points.
-        grid: The values of each setting that varies. A key is a setting as `qotac sweep` names
-            it, or "model", "scheme", "combiner" or "precoder".
-        model: "ideal", "true_channel" or "chain".
+        grid: The values of each setting that varies. A key is a parameter of `Profile` or of
+            `Channel`, or a parameter of a `Stream` as "f.KEY", "g.KEY" or "fg.KEY". It may also
+            be "model", "combiner" or "precoder".
+        model: "chain" simulates the waveforms and the whole receiver. "true_channel" does the
+            same, but combines with the true channel. "ideal" uses y = H s + w without a waveform,
+            and is much faster.
         scheme: The name of a built-in scheme or an instance of `Scheme`, in place of the
             profile's scheme. An instance must have the method `expected`.
-        combiner, precoder: A built-in name or a function, in place of the default.
+        combiner: The name of a built-in combiner, or a function. The default is MMSE.
+        precoder: The name of a built-in precoder, or a function, in place of the profile's.
         trials: The number of channel draws at each point.
         seed: All points use the same channels, which this seed chooses.
         out: A CSV file for the rows. With it, a sweep that was stopped resumes where it was.
@@ -194,14 +201,16 @@ def sweep(
         progress: A function that is called as `progress(done, total)` after each job.
 
     Returns:
-        One row for each point and each output column. The key "stream" names the column.
+        One dictionary for each point and each output column, which its key "stream" names. It
+        has the mean NMSE as "nmse_db", a 95 % confidence interval from "ci_low_db" to
+        "ci_high_db", the bound as "bound_db", and the settings of the point.
 
     Example:
         >>> from qotac_phy import Channel, Profile, Stream, sweep
         >>> profile = Profile(devices=2, f=Stream("mean", (0, 1)))
-        >>> rows = sweep(profile, Channel(), {"snr_db": [0, 10]}, model="ideal")
-        >>> rows[1]["nmse_db"] < rows[0]["nmse_db"]
-        True
+        >>> rows = sweep(profile, Channel(), {"snr_db": [10, 20]}, model="ideal", workers=1)
+        >>> [(row["snr_db"], round(row["nmse_db"])) for row in rows]
+        [(10, -18), (20, -28)]
     """
     count = math.prod(len(values) for values in grid.values())
     require_within("the number of points", count, 1, MAX_POINTS)

@@ -32,9 +32,21 @@ def load_profile(path: StrPath) -> Profile:
         InputError: If the file is not a valid profile. The message names the key and the cause.
 
     Example:
-        >>> import qotac_phy
-        >>> qotac_phy.load_profile("captures/two-devices/profile.toml").devices
-        2
+        >>> import pathlib, tempfile
+        >>> from qotac_phy import load_profile
+        >>> text = '''
+        ... [link]
+        ... devices = 4
+        ... [f]
+        ... function = "mean"
+        ... range = [-10, 50]
+        ... '''
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     path = pathlib.Path(folder, "link.toml")
+        ...     _ = path.write_text(text)
+        ...     profile = load_profile(path)
+        >>> profile.devices, profile.f.range
+        (4, (-10.0, 50.0))
     """
     with reading(path):
         return checked_profile(load_toml(path))

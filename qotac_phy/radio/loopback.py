@@ -29,23 +29,34 @@ class _LoopbackSink(Sink):
 class Loopback(Source):
     """A simulated channel from all devices to the access point.
 
-    Write each device's samples to `sinks[k]`, and then call `read`. It returns what the antennas
-    receive, with silence before and after it. The channel stays the same until you call `redraw`,
-    apart from its Doppler shift and its phase drift.
+    Write each device's samples with `sinks[k].write(samples)`, and then call `read`. The channel
+    stays the same until you call `redraw`, apart from its Doppler shift and its phase drift.
 
     Parameters:
         profile: The link's profile.
         channel: The fading, the noise and the impairments to simulate.
-        seed: It selects the channel and the noise.
+        seed: The same seed gives the same channels and noise.
+
+    Attributes:
+        sinks: One input for each device. Samples that are written to it wait for the next `read`.
+        antennas: The number of antennas.
+        truth: The true channel at the first written sample of the last `read`. It is for
+            measuring a receiver's error, and the receiver must not use it.
+        truth_position: The position of that sample in the stream, or None before the first
+            `read` of a channel draw.
 
     Example:
-        >>> from qotac_phy import Channel, Loopback, Profile, Stream, Transmitter
-        >>> profile = Profile(devices=2, f=Stream("mean", (0, 10)))
-        >>> loopback = Loopback(profile, Channel(antennas=4))
-        >>> for k, sink in enumerate(loopback.sinks):
-        ...     sink.write(Transmitter(profile, k).burst([1.0, 2.0]))
-        >>> len(loopback.read().samples)
-        4
+        This is the whole chain of `simulate`, one step at a time.
+
+        >>> from qotac_phy import Channel, Loopback, Profile, Receiver, Stream, Transmitter
+        >>> profile = Profile(devices=2, f=Stream("mean", (0, 50)))
+        >>> loopback = Loopback(profile, Channel(antennas=4, snr_db=40, delay_us=2), seed=1)
+        >>> loopback.sinks[0].write(Transmitter(profile, 0).burst([10, 20]))
+        >>> loopback.sinks[1].write(Transmitter(profile, 1).burst([30, 40]))
+        >>> receiver = Receiver(profile)
+        >>> (burst,) = receiver.feed(loopback.read().samples) + receiver.finish()
+        >>> burst.results.f.round()
+        array([20., 30.])
     """
 
     def __init__(self, profile: Profile, channel: Channel, seed: int = 0) -> None:
@@ -65,11 +76,17 @@ class Loopback(Source):
         self.redraw()
 
     def redraw(self) -> None:
-        """Draw a new channel, which is independent of the last one."""
-        #: The true channel at the first written sample of the last read. It is for measuring a
-        #: receiver's error, and the receiver must not use it.
+        """Draw a new channel, which is independent of the last one.
+
+        Example:
+            >>> from qotac_phy import Channel, Loopback, Profile, Stream
+            >>> loopback = Loopback(Profile(devices=2, f=Stream("mean", (0, 50))), Channel())
+            >>> before = loopback.truth
+            >>> loopback.redraw()
+            >>> loopback.truth is before
+            False
+        """
         self.truth: Paths = next(self._draws)
-        #: Where that sample lies in the stream.
         self.truth_position: int | None = None
 
     def _take_written(self) -> tuple[Complex, int]:
@@ -100,7 +117,20 @@ class Loopback(Source):
         return propagate(sent * jitter[1:], paths) * jitter[0]
 
     def read(self) -> Block:
-        """Return a block with the received samples `[antenna, time]` and their position."""
+        """Send everything that was written since the last call through the channel.
+
+        Returns:
+            A `Block` with what the antennas receive. It has some samples of noise before and
+            after the signal.
+
+        Example:
+            >>> from qotac_phy import Channel, Loopback, Profile, Stream, Transmitter
+            >>> profile = Profile(devices=1, f=Stream("mean", (0, 50)))
+            >>> loopback = Loopback(profile, Channel(antennas=4))
+            >>> loopback.sinks[0].write(Transmitter(profile, 0).burst([10]))
+            >>> len(loopback.read().samples)
+            4
+        """
         profile, channel = self._profile, self._channel
         carrier = profile.center_frequency / profile.sample_rate
         samples = faults.clock_error(self._propagate(), channel.clock_ppm, carrier)
@@ -112,4 +142,9 @@ class Loopback(Source):
         return block
 
     def close(self) -> None:
-        """There is nothing to release."""
+        """Do nothing. This method exists so that a loopback can stand in for a radio.
+
+        Example:
+            >>> from qotac_phy import Channel, Loopback, Profile, Stream
+            >>> Loopback(Profile(devices=1, f=Stream("mean", (0, 50))), Channel()).close()
+        """

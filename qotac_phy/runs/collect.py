@@ -37,35 +37,57 @@ def faults_of(burst: Burst) -> tuple[Flag, ...]:
 
 @dataclass(eq=False, kw_only=True)
 class Reception:
-    """What a run has received. If the run writes its rows to a file, only the counts are kept.
+    """What `replay`, `receive` or a bench has received.
+
+    If the run writes its rows to a file, only the counts are kept, and `bursts` is empty.
+
+    Attributes:
+        bursts: The report on each burst, with its rows.
+        bursts_received: The number of bursts that gave rows.
+        bursts_withheld: The number of bursts that the receiver refused.
+        bursts_missing: How many burst numbers were skipped between the received bursts.
+        rows: The number of rows that were received.
+        lost_samples: The number of samples that the radio or the recorder is known to have lost.
+        flags: How many bursts had each flag, by the flag's code.
+        messages: The first message of each flag, by the flag's code.
+        scores: The errors against the true values, such as `nmse_f_db`, after a `replay` with
+            `values`.
 
     Example:
-        >>> import qotac_phy
-        >>> qotac_phy.replay("captures/two-devices/simulated").describe()
-        '2500 rows from 3 bursts'
+        >>> import tempfile
+        >>> from qotac_phy import Profile, Stream, replay, simulate
+        >>> profile = Profile(devices=2, f=Stream("mean", (0, 50)))
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     _ = simulate(profile, bursts=3, record=f"{folder}/run")
+        ...     reception = replay(f"{folder}/run")
+        >>> reception.bursts_received, len(reception.results)
+        (3, 5760)
+        >>> reception.describe()
+        '5760 rows from 3 bursts'
+        >>> reception.count(reception.bursts[0])
+        >>> reception.bursts_received
+        4
     """
 
-    #: The report of each burst, with its rows.
     bursts: list[Burst] = field(default_factory=list)
-    #: The number of bursts that gave rows, and of bursts that the receiver refused.
     bursts_received: int = 0
     bursts_withheld: int = 0
-    #: How many burst numbers were skipped between the received bursts.
     bursts_missing: int = 0
     rows: int = 0
     lost_samples: int = 0
-    #: How many bursts had each flag, and the first message under it, by the flag's code.
     flags: Counter[str] = field(default_factory=Counter)
     messages: dict[str, str] = field(default_factory=dict)
-    #: The errors against the truth, such as `nmse_f_db`, after a `replay` with `values`.
     scores: dict[str, Any] = field(default_factory=dict)
     _last_number: int | None = None
-    #: The number of received bursts without the flag `weak`, and without any flag.
     _usable: int = 0
     _unflagged: int = 0
 
     def count(self, burst: Burst) -> None:
-        """Add a burst to the counts."""
+        """Add a burst to the counts, without keeping it. A run does this for each of its bursts.
+
+        Parameters:
+            burst: The receiver's report on the burst.
+        """
         flags = faults_of(burst)
         codes = {flag.code for flag in flags}
         self.bursts_withheld += burst.withheld and DUPLICATE.code not in codes
@@ -87,7 +109,12 @@ class Reception:
         return Results.join(burst.results for burst in self.bursts)
 
     def describe(self) -> str:
-        """Return one line that sums up the run, or that says why it gave no rows."""
+        """Sum up the run in words.
+
+        Returns:
+            One line with the counts of rows, bursts and flags, or with the reason why there are
+            no rows.
+        """
         if self.rows:
             counts = {"withheld": self.bursts_withheld, "missing": self.bursts_missing}
             notes = [f"{count} {what}" for what, count in counts.items() if count]

@@ -46,6 +46,16 @@ class Inspection:
         bursts: The reports of the first 100,000 bursts. To save memory, only the first 20 delivered
             bursts keep their rows and their channel estimate on every subcarrier.
         findings: Sentences that say what is wrong, and what to do about it.
+
+    Example:
+        >>> import tempfile
+        >>> from qotac_phy import Channel, Profile, Stream, inspect, simulate
+        >>> profile = Profile(devices=2, f=Stream("mean", (0, 50)))
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     _ = simulate(profile, Channel(antennas=4), bursts=2, record=f"{folder}/run")
+        ...     found = inspect(f"{folder}/run")
+        >>> found.findings, found.reception.bursts_received, found.summary()["antennas"]
+        ([], 2, 4)
     """
 
     capture: Capture
@@ -58,7 +68,12 @@ class Inspection:
     _suggested_options: CaptureOptions | None = None
 
     def summary(self) -> dict[str, Any]:
-        """Return the dictionary that `qotac inspect --json` prints."""
+        """Return what was found as plain values, which can be written as JSON.
+
+        Returns:
+            The dictionary that `qotac inspect --json` prints. It also has the RMS, peak and DC
+            level of each antenna, as `rms_dbfs`, `peak_dbfs` and `dc_dbfs`.
+        """
         capture, survey = self.capture, self._survey
         return {
             "antennas": capture.antennas,
@@ -189,9 +204,16 @@ def inspect(
         An `Inspection`. Its `findings` are empty if nothing is wrong.
 
     Example:
-        >>> import qotac_phy
-        >>> qotac_phy.inspect("captures/two-devices/simulated").reception.rows
-        2500
+        One of the three devices is silent in this recording.
+
+        >>> import tempfile
+        >>> from qotac_phy import Channel, Profile, Stream, inspect, simulate
+        >>> profile = Profile(devices=3, f=Stream("mean", (0, 50)))
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     _ = simulate(profile, Channel(silent_devices=[2]), bursts=2, record=f"{folder}/run")
+        ...     found = inspect(f"{folder}/run")
+        >>> "device 2 not heard" in found.findings[0]
+        True
     """
     capture = as_capture(capture)
     capture = open_with_options(options_of(capture)) if isinstance(capture, Pipe) else capture

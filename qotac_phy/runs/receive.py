@@ -82,7 +82,7 @@ def receive(
 
     Parameters:
         profile: The settings of the link.
-        radio: The name of a radio, such as "pluto:usb:1.4.5", or its `RadioSettings`.
+        radio: The address of a radio, such as "pluto:usb:1.4.5", or its `RadioSettings`.
         bursts: Stop when this many bursts have given rows.
         seconds: Stop after this much air time, or when a `zmq:` stream has paused for 10 s.
         out: Write the rows to this file as they arrive, and do not keep them in memory.
@@ -97,10 +97,22 @@ def receive(
         A `Reception`, with the counts of bursts and flags. Without `out`, it also has the rows.
 
     Raises:
-        RadioError: The radio has failed. The files hold everything that was received before.
+        RadioError: If the radio fails. The files hold everything that was received before.
 
-    Example, which needs a radio:
-        rows = receive(load_profile("link.toml"), "pluto:usb:1.4.5", bursts=10).results
+    Example:
+        A ZeroMQ stream on this host stands in for the radio. It needs the `zmq` extra.
+
+        >>> import zmq
+        >>> from threading import Thread
+        >>> from qotac_phy import Profile, Stream, Transmitter, receive
+        >>> profile = Profile(devices=1, f=Stream("mean", (0, 50)))
+        >>> samples = Transmitter(profile, 0).burst([20])
+        >>> with zmq.Context() as context, context.socket(zmq.PUSH) as sender:
+        ...     port = sender.bind_to_random_port("tcp://127.0.0.1")
+        ...     Thread(target=sender.send, args=[samples.tobytes()], daemon=True).start()
+        ...     reception = receive(profile, f"zmq:tcp://127.0.0.1:{port}", bursts=1, seconds=1)
+        >>> reception.results.f.round()
+        array([20.])
     """
     radio = RadioSettings(radio=radio) if isinstance(radio, str) else radio
     require(bursts is None or bursts > 0, "bursts must be 1 or more")

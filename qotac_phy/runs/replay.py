@@ -79,8 +79,8 @@ def replay(
     Parameters:
         capture: A file name, a list of file names, or the result of `open_capture`.
         profile: The settings of the link. The default is the profile that the recording holds.
-        out: Write the rows to this file as they are decoded, and do not keep them in memory. If
-            there are no rows, the file is left as it was.
+        out: Write the rows to this `.csv`, `.jsonl`, `.npy` or `.mat` file as they are decoded, and
+            do not keep them in memory. If there are no rows, the file is left as it was.
         reports: Write one line of JSON for each burst to this file.
         scheme: A built-in name or an instance of `Scheme`, in place of the profile's scheme.
         combiner: A built-in name or a function, in place of the MMSE combiner.
@@ -93,9 +93,17 @@ def replay(
     Returns:
         A `Reception`, with the counts of bursts and flags. Without `out`, it also has the rows.
 
+    Raises:
+        InputError: If the recording cannot be read, or it holds no profile and none is given.
+
     Example:
-        >>> len(replay("captures/two-devices/simulated").results)
-        2500
+        >>> import tempfile
+        >>> from qotac_phy import Channel, Profile, Stream, replay, simulate
+        >>> profile = Profile(devices=2, f=Stream("mean", (0, 50)))
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     _ = simulate(profile, Channel(snr_db=40), f=[[10], [30]], record=f"{folder}/run")
+        ...     replay(f"{folder}/run").results.f.round()
+        array([20.])
     """
     capture = as_capture(capture)
     profile = profile_for(capture, profile, scheme)
@@ -129,6 +137,8 @@ def convert(
 ) -> None:
     """Copy a recording of any format to a SigMF recording with `cf32_le` samples.
 
+    The samples are not resampled.
+
     Parameters:
         capture: A file name, a list of file names, or the result of `open_capture`.
         out: The name of the copy, such as "copy.sigmf-meta".
@@ -136,8 +146,19 @@ def convert(
             one.
         progress: A function that is called with the samples done so far and their total.
 
-    Example, which writes a recording:
-        convert(open_capture("raw.cf32", sample_rate=2e6, channels=2), "copy.sigmf-meta")
+    Raises:
+        InputError: If the recording cannot be read, or its sample rate is not known.
+
+    Example:
+        >>> import tempfile
+        >>> from qotac_phy import Profile, Stream, convert, open_capture, transmit
+        >>> profile = Profile(devices=2, f=Stream("mean", (0, 50)))
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     _ = transmit(profile, 0, f=[20.5], to=f"{folder}/raw.cf32")
+        ...     raw = open_capture(f"{folder}/raw.cf32", format="cf32")
+        ...     convert(raw, f"{folder}/copy.sigmf-meta", profile)
+        ...     open_capture(f"{folder}/copy.sigmf-meta").profile == profile
+        True
     """
     copy_capture(as_capture(capture), out, profile, [], progress)
 

@@ -42,29 +42,54 @@ _EVERY_PATH = replace(DEMO_PROFILE, devices=2, power_split=0.4)
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Simulation:
-    """The result of `simulate`: what was received, and the true values to compare it with."""
+    """The result of `simulate`: what was received, and the true values to compare it with.
 
-    #: The receiver's reports, in order.
+    Attributes:
+        bursts: The receiver's report on each burst, in order.
+        results: The rows of all bursts that were received.
+        true_f, true_g: The exact functions of the devices that are not silent, for every row
+            that was sent. Index them with `results.index`, because a burst may have been lost.
+        nmse: `[burst, 2]`, the measured normalised mean squared error (NMSE) of f and of g, not
+            in dB. For the linear schemes it is taken before ψ. A lost burst counts as 1.
+        bound: `[burst, 2]`, the NMSE of an ideal MMSE receiver on the same channel. It is NaN for
+            a scheme that is not linear.
+        soundings: The number of bursts without data that measured the channel for precoding.
+        output_nmse: `{column: [burst]}`, the NMSE of each column that the scheme's `expected`
+            method returns.
+        error_rate: `{column: [burst]}`, the fraction of wrong rows in each column that holds
+            whole numbers.
+
+    Example:
+        >>> from qotac_phy import Profile, Stream, simulate
+        >>> run = simulate(Profile(devices=2, f=Stream("mean", (0, 50))), bursts=3)
+        >>> errors = run.results.f - run.true_f[run.results.index]
+        >>> errors.shape, bool(errors.std() < 1)
+        ((5760,), True)
+    """
+
     bursts: list[Burst]
     results: Results
-    #: The exact functions for every row that was sent; index them with `results.index`.
     true_f: Real
     true_g: Real
-    #: `[burst, stream]`, the measured NMSE and its bound, not in dB. Only the linear schemes have
-    #: a bound, and their NMSE is taken before ψ. Whatever is not known is NaN.
     nmse: Real
     bound: Real
-    #: The number of bursts without data that were sent to measure the channel for precoding.
     soundings: int
-    #: `{column: [burst]}`, the NMSE of each column that the scheme's `expected` method gives.
     output_nmse: dict[str, Real] = field(default_factory=dict)
-    #: `{column: [burst]}`, the fraction of wrong rows in each column that holds whole numbers.
     error_rate: dict[str, Real] = field(default_factory=dict)
 
     def summary(self) -> dict[str, Any]:
         """Return the run's figures, as `qotac simulate --json` prints them.
 
-        `gap_db` is the NMSE over its bound. It is None if no burst was received.
+        Returns:
+            The mean NMSE as `nmse_f_db` and `nmse_g_db`, its bound as `bound_db`, and the counts
+            of bursts. `gap_db` is the mean distance of a burst's NMSE from its bound. A figure
+            that is not known is None.
+
+        Example:
+            >>> from qotac_phy import Profile, Stream, simulate
+            >>> figures = simulate(Profile(devices=2, f=Stream("mean", (0, 50)))).summary()
+            >>> figures["bursts_received"], figures["gap_db"] < 1
+            (20, True)
         """
         f_db, g_db = to_db(self.nmse.mean(axis=0)).tolist()
         received = sum(len(burst.results) > 0 for burst in self.bursts)
@@ -255,6 +280,11 @@ def simulate(
 ) -> Simulation:
     """Run the whole chain: the transmitters, a simulated channel and the receiver.
 
+    With `true_channel`, only the combiner and `Burst.cells` get the true channel. The timing, the
+    noise level, the header and a precoder's feedback are still estimated. It is refused if the
+    channel has SFO, a receiver's IQ imbalance, phase noise, an ADC or a saturating amplifier,
+    because a received resource element is then not a gain times a symbol.
+
     Parameters:
         profile: The settings of the link.
         channel: The simulated channel. The default is `Channel()`.
@@ -266,21 +296,27 @@ def simulate(
         time: The time of each row of the given readings, which is copied to the results.
         scheme: The name of a built-in scheme or an instance of `Scheme`, in place of the
             profile's scheme.
-        combiner, precoder: A built-in name or a function, in place of the default.
-        true_channel: Give the receiver the simulator's true channel in place of its estimate.
-        keep_cells: Keep y and H of each resource element in `Burst.cells`.
+        combiner: The name of a built-in combiner, or a function. The default is MMSE.
+        precoder: The name of a built-in precoder, or a function, in place of the profile's.
+        true_channel: If true, the receiver uses the true channel in place of its estimate.
+        keep_cells: If true, `Burst.cells` holds y and H of each resource element.
         record: The name of a SigMF recording in which to save the received samples.
         progress: A function that is called as `progress(done, total)` after each burst.
 
     Returns:
         A `Simulation`, with the received rows, the true functions and the errors.
 
+    Raises:
+        InputError: If a reading is outside its range, or the settings do not go together.
+
     Example:
+        Two devices have two rows of readings each. The link computes a mean and a product.
+
         >>> from qotac_phy import Channel, Profile, Stream, simulate
-        >>> profile = Profile(devices=2, f=Stream("mean", (0, 50)))
-        >>> run = simulate(profile, Channel(snr_db=40), f=[[10], [30]])
-        >>> round(run.results.f[0])
-        20
+        >>> profile = Profile(devices=2, f=Stream("mean", (0, 50)), g=Stream("product", (1, 5)))
+        >>> run = simulate(profile, Channel(snr_db=40), f=[[10, 12], [30, 34]], g=[[2, 3], [2, 4]])
+        >>> run.results.f.round(), run.results.g.round()
+        (array([20., 23.]), array([ 4., 12.]))
     """
     profile = with_precoder(with_scheme(profile, scheme), precoder)
     channel, step = channel or Channel(), profile.rows_per_burst

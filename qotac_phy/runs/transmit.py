@@ -150,21 +150,38 @@ def transmit(
     inputs: OtherInputs = None,
     scheme: SchemeChoice = None,
 ) -> int:
-    """Send one device's readings to a recording or a radio, and return the number of bursts.
+    """Send one device's readings to a recording, a pipe or a radio.
+
+    Separate calls on several devices are not synchronised with each other, unless their radios
+    share a time reference and you give `at_s`. Use `run_bench` to synchronise free-running radios.
 
     Parameters:
         profile: The settings of the link.
         device: The number of the device, counted from 0.
         f, g: The readings, each `[row]`.
-        to: `NAME.sigmf-meta`, the name of a radio, or its `RadioSettings`. `NAME.cf32`, a named
-            pipe and `-` (standard output) get raw `complex64` samples.
+        to: `NAME.sigmf-meta`, the address of a radio or a `zmq:` stream, or a `RadioSettings`.
+            `NAME.cf32`, a named pipe and `-` (standard output) get raw `complex64` samples.
         at_s: The radio's hardware time for the first burst, in seconds.
         inputs: The readings of any other columns that the scheme takes, as `{column: [row]}`.
         scheme: The name of a built-in scheme or an instance of `Scheme`, in place of the
             profile's scheme.
 
-    Example, which writes a recording:
-        transmit(profile, 0, f=[20.5, 21.0], g=[1.1, 0.9], to="device0.sigmf-meta")
+    Returns:
+        The number of bursts that were sent.
+
+    Raises:
+        InputError: If a reading is outside its range, or `to` has none of these forms.
+        RadioError: If the radio fails.
+
+    Example:
+        A burst of this profile holds 1920 rows, so 2000 readings take two bursts.
+
+        >>> import tempfile
+        >>> from qotac_phy import Profile, Stream, transmit
+        >>> profile = Profile(devices=2, f=Stream("mean", (0, 50)))
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     transmit(profile, 0, f=[20.5] * 2000, to=f"{folder}/device0.sigmf-meta")
+        2
     """
     transmitter = Transmitter(profile, device, scheme=scheme)
     readings = inputs_of(transmitter.profile).check(f, g, inputs)

@@ -24,74 +24,111 @@ class Scheme:
     The model is y = H s + w for each resource element. Here s holds what `transmit` returned
     on each of the K devices, y holds what the N antennas received, and the noise w is white.
 
+    The methods `data_shape`, `transmit_grid` and `receive_grid` are for the package itself, and
+    are not part of the public interface.
+
+    Attributes:
+        name: The scheme's name, which you must set. It enters the fingerprint of the bursts, so
+            give a different scheme a different name.
+        elements: The number of resource elements for each row of readings. The default is 1, and
+            `setup` may change it.
+        inputs: The columns of a device's readings. The default is `("f", "g")`. If the profile
+            has no g, then "g" is left out.
+        input_ranges: The allowed values of each input other than f and g: `(low, high)` for real
+            numbers, or a `range` for whole numbers. Given readings are checked against them, and
+            random readings are drawn from them.
+        coherent: True by default. If it is false, the bursts have no pilots, and `receive` gets
+            no channel estimate.
+        link_keys: The optional keys of `[link]` that apply to this scheme, which by default are
+            `power_split` and `data_power`. A profile is refused if it sets one of the others,
+            such as `spreading`, because the scheme would ignore it.
+
     Example:
+        Each device sends its reading as it is. The access point separates the devices by zero
+        forcing, and then takes the largest reading.
+
         >>> import numpy as np
-        >>> from qotac_phy import Profile, Scheme, Stream, simulate
-        >>> class ZeroForcing(Scheme):
-        ...     name = "zero_forcing"
+        >>> from qotac_phy import Channel, Profile, Scheme, Stream, simulate
+        >>> class Largest(Scheme):
+        ...     name = "largest"
+        ...
+        ...     def setup(self, profile):
+        ...         self.scale = np.abs(profile.f.range).max()
+        ...
         ...     def transmit(self, readings, device, rng):
-        ...         return readings["f"][:, None]
+        ...         return readings["f"][:, None] / self.scale
+        ...
         ...     def receive(self, received):
         ...         s = np.linalg.pinv(received.H[:, 0]) @ received.y[:, 0, :, None]
-        ...         return {"f": s.real.sum(axis=(1, 2))}
-        >>> profile = Profile(devices=2, f=Stream("sum", (-1, 1)))
-        >>> run = simulate(profile, f=[[0.25], [0.75]], scheme=ZeroForcing())
-        >>> round(run.results.f[0])
-        1
+        ...         return {"f": s.real.max(axis=(1, 2)) * self.scale}
+        ...
+        ...     def expected(self, readings):
+        ...         return {"f": readings["f"].max(axis=0)}
+        >>> profile = Profile(devices=2, f=Stream("max", (0, 10)))
+        >>> run = simulate(profile, Channel(snr_db=40), f=[[2, 9], [7, 4]], scheme=Largest())
+        >>> run.results.f.round(), run.true_f
+        (array([7., 9.]), array([7., 9.]))
     """
 
-    #: The name enters the fingerprint of the bursts. Give a different scheme a different name.
     name: str = ""
-    #: The number of resource elements for each row of readings. `setup` may set it.
     elements: int = 1
-    #: The columns of a device's readings. If the profile has no [g], "g" is left out.
     inputs: tuple[str, ...] = ("f", "g")
-    #: The allowed values of each input other than f and g: `(low, high)` for real numbers, or a
-    #: `range` for whole numbers. Given readings are checked against them, and random readings
-    #: are drawn from them.
     input_ranges: Mapping[str, tuple[float, float] | range] = {}
-    #: If False, the bursts have no pilots, and `receive` gets no channel estimate.
     coherent: bool = True
-    #: The optional keys of `[link]` that apply to this scheme. A profile is refused if it sets
-    #: one of the others, such as `spreading`, because the scheme would ignore it.
     link_keys: tuple[str, ...] = ("power_split", "data_power")
 
     def setup(self, profile: Profile) -> None:
-        """Prepare for a profile. This is called once, before the other methods.
+        """Prepare for a profile. This optional method is called once, before the others.
 
         If the same instance is later used with another profile, a copy of it is set up for that.
+
+        Parameters:
+            profile: The settings of the link.
         """
 
     def transmit(
         self, readings: dict[str, Real], device: int, rng: np.random.Generator
     ) -> ArrayLike:
-        """Return the complex resource elements `[row, element]` that one device sends in a burst.
+        """Map one device's readings for one burst to resource elements.
+
+        The mean power of the resource elements may be at most 1. That is a mean over readings
+        that follow the profile's prior, so one burst of unusual readings may be stronger.
 
         Parameters:
             readings: The device's readings in their own units, as `{column: [row]}`.
             device: The number of the device, counted from 0.
             rng: A random number generator. It differs for each device and each burst.
 
-        The mean power of the resource elements may be at most 1. That is a mean over readings
-        that follow the profile's prior, so one burst of unusual readings may be stronger.
+        Returns:
+            The complex resource elements `[row, element]` that the device sends.
         """
         raise NotImplementedError("the class must define this method")
 
     def receive(self, received: Received) -> Mapping[str, ArrayLike]:
-        """Return the output for the received rows, as `{column: [row]}` or `{column: [row, n]}`.
+        """Compute the output from the received resource elements.
 
-        The standard columns are f, f_std, f_low and f_high, and the same for g. Those that are
-        left out become NaN. Any other column is added to the results. One burst may arrive in
-        several calls, each with some of its rows.
+        Parameters:
+            received: Some or all rows of one burst. A burst may arrive in several calls.
+
+        Returns:
+            Real numbers, as `{column: [row]}` or `{column: [row, n]}`. The standard columns are
+            f, f_std, f_low and f_high, and the same for g. Those that are left out become NaN.
+            Any other column is added to `Results.extra`.
         """
         raise NotImplementedError("the class must define this method")
 
     def expected(self, readings: dict[str, Real]) -> Mapping[str, ArrayLike]:
-        """Return the right output for the readings of all devices, `{column: [device, row]}`.
+        """Compute the right output, so that simulations and sweeps can score the scheme.
 
-        This method is optional. Simulations and sweeps score each column that it returns. If it
-        has a further parameter named `active`, that gets a boolean array `[device]`, which is
-        false for the devices that the simulated channel keeps silent.
+        This method is optional, but `sweep` needs it. If you give it a further parameter named
+        `active`, that gets a boolean array `[device]`, which is false for the devices that the
+        simulated channel keeps silent.
+
+        Parameters:
+            readings: The readings of all devices, as `{column: [device, row]}`.
+
+        Returns:
+            The columns to score, in the same form as `receive` returns them.
         """
         return {}
 

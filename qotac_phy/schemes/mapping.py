@@ -22,18 +22,22 @@ class StreamMapping:
     A row has one value for f, and then one for g. A histogram has one value for each bin, and
     an exact stream has one for each digit.
 
+    Parameters:
+        profile: The settings of the link, which name the functions.
+
     Attributes:
         weights: `[value, K]`, the weight of each device in the sums.
         limits: `[value, K]`, the largest magnitude of x_k for any reading within the range.
         correlations: `[value]`, the correlation between two devices that the profile states.
 
     Example:
-        >>> import numpy as np
         >>> from qotac_phy import Profile, Stream, StreamMapping
         >>> mapping = StreamMapping(Profile(devices=2, f=Stream("product", (1, 10))))
-        >>> x = [mapping.encode({"f": np.array([d])}, k) for k, d in enumerate([2.0, 3.0])]
-        >>> sums = x[0] * mapping.weights[:, 0] + x[1] * mapping.weights[:, 1]
+        >>> x0, x1 = mapping.encode({"f": [2]}, device=0), mapping.encode({"f": [3]}, device=1)
+        >>> sums = x0 * mapping.weights[:, 0] + x1 * mapping.weights[:, 1]
         >>> mapping.decode(sums)["f"].round(6)
+        array([6.])
+        >>> mapping.exact({"f": [[2], [3]]})["f"].round(6)
         array([6.])
     """
 
@@ -57,7 +61,15 @@ class StreamMapping:
         return np.arange(self._devices) if active is None else np.flatnonzero(active)
 
     def encode(self, readings: Mapping[str, ArrayLike], device: int) -> Real:
-        """Return the values `[row, value]` for one device's readings `{column: [row]}`."""
+        """Apply φ to one device's readings, and normalise the result.
+
+        Parameters:
+            readings: The device's readings, as `{column: [row]}`.
+            device: The number of the device, counted from 0.
+
+        Returns:
+            The real values x_k, `[row, value]`.
+        """
         values = self._codec.encode(self._stacked(readings), device)
         return values[self._stream, :, self._position].T
 
@@ -103,7 +115,15 @@ class StreamMapping:
     def exact(
         self, readings: Mapping[str, ArrayLike], active: Boolean | None = None
     ) -> dict[str, Real]:
-        """Return the true f and g for the readings of all devices, `{column: [device, row]}`."""
+        """Compute the true functions, for use in `Scheme.expected`.
+
+        Parameters:
+            readings: The readings of all devices, as `{column: [device, row]}`.
+            active: `[K]`, true for the devices that count. The default is all devices.
+
+        Returns:
+            The column f, and the column g if the profile has one.
+        """
         stacked, devices = self._stacked(readings), self._in_the_sum(active)
         truth = self._codec.truth(stacked, devices, self._codec.centred_sums(stacked, devices))
         return dict(zip(self._names, truth, strict=False))

@@ -15,6 +15,7 @@ class Received:
 
     For each resource element, s `[K]` holds what `Scheme.transmit` returned on the K devices,
     and the noise w `[N]` is white. `receive` may change the arrays, because they are its own.
+    The package makes these objects, and you need not make one yourself.
 
     Attributes:
         y: `[row, element, N]`, what the N antennas received.
@@ -25,6 +26,23 @@ class Received:
         active: `[K]`, true for the devices that were heard. It is None without pilots.
         row: `[row]`, the position of each row in its burst, counted from 0. That is also its
             position in the readings that `Scheme.transmit` got.
+
+    Example:
+        This scheme only prints the shapes of what it gets.
+
+        >>> from qotac_phy import Channel, Profile, Scheme, Stream, simulate
+        >>> class Shapes(Scheme):
+        ...     name = "shapes"
+        ...
+        ...     def transmit(self, readings, device, rng):
+        ...         return readings["f"][:, None]
+        ...
+        ...     def receive(self, received):
+        ...         print(received.y.shape, received.H.shape, received.active)
+        ...         return {"f": received.y[:, 0, 0].real}
+        >>> profile = Profile(devices=2, f=Stream("sum", (0, 1)))
+        >>> _ = simulate(profile, Channel(antennas=4), f=[[0, 1, 0], [1, 1, 0]], scheme=Shapes())
+        (3, 1, 4) (3, 1, 4, 2) [ True  True]
     """
 
     def __init__(

@@ -86,10 +86,20 @@ def dual_mmse_combiners(H: ArrayLike, noise_variance: ArrayLike) -> tuple[Real, 
     Returns:
         The pair (u_f, u_g), each `[..., 2N]`.
 
+    Raises:
+        InputError: If H has the wrong shape, or is singular while `noise_variance` is 0.
+
     Example:
-        >>> u_f, u_g = dual_mmse_combiners([[1, 0], [0, 1]], noise_variance=0)
-        >>> u_f.tolist(), u_g.tolist()
-        ([1.0, 1.0, 0.0, 0.0], [0.0, 0.0, 1.0, 1.0])
+        Two devices send 1 and 2 on I, and 10 and 20 on Q.
+
+        >>> import numpy as np
+        >>> from qotac_phy import dual_mmse_combiners
+        >>> H = np.array([[1, 0.5j], [0.2, 1]])
+        >>> u_f, u_g = dual_mmse_combiners(H, noise_variance=1e-9)
+        >>> y = H @ [1 + 10j, 2 + 20j]
+        >>> y_r = np.concatenate([y.real, y.imag])
+        >>> np.round([u_f @ y_r, u_g @ y_r], 3)
+        array([ 3., 30.])
     """
     H, variance = np.asarray(H), np.asarray(noise_variance, float)
     require(H.ndim >= 2 and H.size, f"H must have the shape (..., N, K), not {H.shape}")

@@ -15,9 +15,13 @@ from ..dsp import Integer, Real
 
 @dataclass(frozen=True)
 class Function:
-    """A nomographic function of your own, for use in a `Stream`.
+    """A nomographic function ψ(Σ φ_k(d_k)) of your own, for use in a `Stream`.
 
-    Attributes:
+    Device k applies the pre-processing function φ_k to its reading d_k. The channel adds the
+    results, and the access point applies the post-processing function ψ to the sum. A recording
+    stores only the function's name, so pass your profile to `replay` to decode one.
+
+    Parameters:
         name: Identifies the two maps in the profile's fingerprint. Give a different function a
             different name, so that a receiver notices when a device uses another one.
         phi: `phi(readings, device)` maps an array of one device's readings.
@@ -25,9 +29,17 @@ class Function:
             that are in the sums. ψ need not be monotonic.
 
     Example:
-        >>> harmonic = Function("harmonic", lambda d, k: 1 / d, lambda x, heard: len(heard) / x)
-        >>> harmonic.psi(harmonic.phi(1.0, 0) + harmonic.phi(3.0, 1), [0, 1])
-        1.5
+        The root mean square of 1, 5 and 7 is 5.
+
+        >>> from qotac_phy import Channel, Function, Profile, Stream, simulate
+        >>> rms = Function(
+        ...     "rms",
+        ...     phi=lambda readings, device: readings**2,
+        ...     psi=lambda total, heard: (total / len(heard)) ** 0.5,
+        ... )
+        >>> profile = Profile(devices=3, f=Stream(rms, (0, 10)))
+        >>> simulate(profile, Channel(snr_db=40), f=[[1], [5], [7]]).results.f.round(1)
+        array([5.])
     """
 
     name: str

@@ -23,6 +23,10 @@ class Transmitter:
             profile's scheme.
         seed: The seed of the random numbers that a scheme may use.
 
+    Attributes:
+        profile: The profile in use, which includes the choice of `scheme`.
+        device: The number of this device.
+
     Example:
         >>> from qotac_phy import Profile, Stream, Transmitter
         >>> profile = Profile(devices=2, f=Stream("mean", (0, 50)), g=Stream("sum", (0, 1)))
@@ -54,14 +58,28 @@ class Transmitter:
         number: int = 0,
         weight: complex = 1,
     ) -> Complex:
-        """Return the samples of one burst.
+        """Make the waveform of one burst.
 
         Parameters:
             f, g: The readings, with up to `profile.rows_per_burst` of each. With empty lists,
                 the result is a sounding burst, which only lets the receiver measure the channel.
             inputs: The readings of any other columns that the scheme takes, as `{column: [row]}`.
             number: The number of the burst. All devices must use the same one.
-            weight: The precoding weight that the access point has fed back to this device.
+            weight: The precoding weight that the access point has fed back to this device. Its
+                magnitude must be at most 1.
+
+        Returns:
+            The `complex64` samples `[time]`, at the profile's sample rate.
+
+        Raises:
+            InputError: If a reading is outside its range, or there are too many readings.
+
+        Example:
+            >>> from qotac_phy import Profile, Stream, Transmitter
+            >>> transmitter = Transmitter(Profile(devices=2, f=Stream("mean", (0, 50))), device=1)
+            >>> samples = transmitter.burst([21.5, 22.0], number=7)
+            >>> samples.dtype, bool(abs(samples).max() <= 1)
+            (dtype('complex64'), True)
         """
         readings = self._inputs.check(f, g, inputs)
         count, most = readings.shape[1], self.profile.rows_per_burst

@@ -36,6 +36,15 @@ class Readings:
         inputs: The readings of any other columns that the scheme takes, by their names.
         time: The time of each row, as numbers or as text in ISO 8601. It is None without `time`.
         titles: The titles of the first device's columns.
+
+    Example:
+        >>> import pandas as pd
+        >>> from qotac_phy import Profile, Stream, line_up, simulate
+        >>> profile = Profile(devices=2, f=Stream("mean", (0, 50)))
+        >>> rooms = pd.DataFrame({"cellar": [10, 11], "attic": [30, 33]})
+        >>> readings = line_up(rooms, profile, columns=[["cellar"], ["attic"]])
+        >>> simulate(profile, f=readings.f, g=readings.g, time=readings.time).true_f
+        array([20., 22.])
     """
 
     f: Real
@@ -274,11 +283,13 @@ def load_readings(
         InputError: If the table is bad or ambiguous. The message names the line and the remedy.
 
     Example:
-        >>> import qotac_phy
-        >>> profile = qotac_phy.load_profile("captures/two-devices/profile.toml")
-        >>> f, g = qotac_phy.load_readings("captures/two-devices/device0.csv", profile)
-        >>> len(f)
-        2500
+        >>> import pandas as pd
+        >>> from qotac_phy import Profile, Stream, load_readings
+        >>> profile = Profile(devices=2, f=Stream("mean", (0, 50)), g=Stream("mean", (0, 100)))
+        >>> log = pd.DataFrame({"temperature": [21.5, None, 22.0], "humidity": [40, 41, 43]})
+        >>> f, g = load_readings(log, profile, columns=["temperature", "humidity"], missing="hold")
+        >>> f.tolist()
+        [21.5, 21.5, 22.0]
     """
     arguments = locals()
     options = ReadingOptions(**{key.name: arguments[key.name] for key in fields(ReadingOptions)})
@@ -305,11 +316,18 @@ def line_up(
     Returns:
         A `Readings` object. Its `f`, `g`, `inputs` and `time` are what `simulate` takes.
 
+    Raises:
+        InputError: If a table is bad or ambiguous, or the tables cannot be lined up.
+
     Example:
-        >>> import pandas as pd, qotac_phy
-        >>> profile = qotac_phy.Profile(devices=2, f=qotac_phy.Stream("mean", (0, 50)))
-        >>> rooms = pd.DataFrame({"cellar": [10, 11], "attic": [30, 32]})
-        >>> qotac_phy.line_up(rooms, profile, columns=[["cellar"], ["attic"]]).f.tolist()
-        [[10.0, 11.0], [30.0, 32.0]]
+        The rows of the second log are in another order, and their times bring them into line.
+
+        >>> import pandas as pd
+        >>> from qotac_phy import Profile, Stream, line_up
+        >>> profile = Profile(devices=2, f=Stream("mean", (0, 50)))
+        >>> cellar = pd.DataFrame({"minute": [0, 1, 2], "celsius": [10, 11, 12]})
+        >>> attic = pd.DataFrame({"minute": [2, 1, 0], "celsius": [32, 31, 30]})
+        >>> line_up([cellar, attic], profile, columns="celsius", time="minute").f.tolist()
+        [[10.0, 11.0, 12.0], [30.0, 31.0, 32.0]]
     """
     return read_together(paths, with_scheme(profile, scheme), ReadingOptions(**options))

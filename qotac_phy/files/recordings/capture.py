@@ -35,8 +35,25 @@ class Capture:
     Attributes:
         name: The file's name, as messages show it.
         antennas: The number of antennas.
-        length: The number of samples of each antenna.
+        length: The number of samples of each antenna. It is 0 for a pipe that is still being read.
         sample_rate: The sample rate in Hz, or None if neither the file nor the caller states it.
+
+    Example:
+        >>> import tempfile
+        >>> from qotac_phy import Profile, Stream, open_capture, simulate
+        >>> profile = Profile(devices=2, f=Stream("mean", (0, 50)))
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     _ = simulate(profile, bursts=1, record=f"{folder}/run")
+        ...     capture = open_capture(f"{folder}/run")
+        ...     ((block, frequency),) = capture.blocks()
+        >>> block.samples.shape == (capture.antennas, capture.length)
+        True
+        >>> capture.datatype, capture.center_frequency, capture.profile == profile
+        ('cf32_le', 2450000000.0, True)
+        >>> sorted(path.name for path in capture.paths)
+        ['run.sigmf-data', 'run.sigmf-meta']
+        >>> capture.description
+        'Simulated, not recorded from a radio: seed 0, 20 dB.'
     """
 
     name: str
@@ -79,10 +96,11 @@ class Capture:
             return None if tables is None else checked_profile(tables)
 
     def blocks(self) -> Iterator[tuple[Block, float | None]]:
-        """Yield the samples in order, as pairs of a block and its centre frequency in Hz.
+        """Read the samples in order, a part at a time.
 
-        `block.samples` is `complex64` with the shape `[antenna, time]`. `block.position` is the
-        index of its first sample, and jumps where the recorder lost samples.
+        Yields:
+            Pairs of a `Block` of `complex64` samples and its centre frequency in Hz, which is
+            None if it is not known. A block's position jumps where the recorder lost samples.
         """
         step = _BLOCK_SAMPLES // self.antennas
         with reading(self.name), ExitStack() as stack:

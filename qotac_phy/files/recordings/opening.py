@@ -291,10 +291,16 @@ def open_capture(
         InputError: If a file cannot be read, or the files do not agree.
 
     Example:
-        >>> import qotac_phy
-        >>> capture = qotac_phy.open_capture("captures/two-devices/simulated")
-        >>> capture.datatype
-        'cf32_le'
+        A raw file does not describe its samples, so the call must do that.
+
+        >>> import tempfile
+        >>> import numpy as np
+        >>> from qotac_phy import open_capture
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     np.ones((1000, 2), np.complex64).tofile(f"{folder}/raw.bin")
+        ...     capture = open_capture(f"{folder}/raw.bin", format="cf32", channels=2)
+        >>> capture.antennas, capture.length
+        (2, 1000)
     """
     names = [Path(path) for path in ([paths] if isinstance(paths, str | PathLike) else paths)]
     require_within("the number of files", len(names), 1, MAX_PARTS if parts else MAX_ANTENNAS)
