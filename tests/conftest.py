@@ -2,6 +2,7 @@ import os
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
+import signal
 from dataclasses import dataclass
 
 import pytest
@@ -42,6 +43,16 @@ def folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     (tmp_path / "link.toml").write_text(PROFILE_TEXT)
     return tmp_path
+
+
+@pytest.fixture
+def usual_signals():
+    """Let Ctrl-C and a hang-up work, even if the tests run under `nohup` or in the background."""
+    usual = {signal.SIGINT: signal.default_int_handler, signal.SIGHUP: signal.SIG_DFL}
+    before = {number: signal.signal(number, handler) for number, handler in usual.items()}
+    yield
+    for number, handler in before.items():
+        signal.signal(number, handler)
 
 
 @pytest.fixture

@@ -14,7 +14,7 @@ from qotac_phy.bench.messages import Request
 from qotac_phy.emulation.virtual import VirtualBench
 from tests.support import assert_calibrated, readings, wait_until
 
-pytestmark = pytest.mark.usefixtures("pluto_driver")
+pytestmark = pytest.mark.usefixtures("pluto_driver", "usual_signals")
 
 SILENT_DB = -89.75
 

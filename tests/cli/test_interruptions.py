@@ -28,6 +28,8 @@ from qotac_phy.runs.collect import collecting
 from qotac_phy.runs.interrupt import stop_requests
 from tests.support import ROOT, over_air, profile, readings, wait_until, waveforms
 
+pytestmark = pytest.mark.usefixtures("usual_signals")
+
 # A combiner that sends a signal to its own process when it is called.
 COMBINER = """
 import signal

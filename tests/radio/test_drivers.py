@@ -88,6 +88,7 @@ def test_a_pulled_cable_leaves_valid_files_and_the_earlier_result(qotac, virtual
     np.testing.assert_array_equal(replay("air").results.f, rows["f"])
 
 
+@pytest.mark.usefixtures("usual_signals")
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
 def test_stopping_a_receiver_leaves_valid_files(virtual, number):
     put_on_air(virtual)
