@@ -215,6 +215,8 @@ class Profile:
         g: The function that is sent on Q. Without it, f uses both I and Q.
         sample_rate: The sample rate in Hz.
         center_frequency: The carrier frequency in Hz.
+        downlink_frequency: The carrier frequency of the access point's beacon in Hz. It is needed
+            only if the devices follow a beacon.
         values_per_burst: The number of pairs (f, g) in a full burst.
         scheme: The name of a built-in scheme, or `custom:NAME` for one of your own.
         spreading: How many times each value is sent, so that K may exceed the number of antennas.
@@ -255,7 +257,6 @@ class Profile:
     g: Stream | None = None
     sample_rate: float = 2e6
     center_frequency: float = 2.45e9
-    #: The frequency of the beacon, in Hz. Only a link with a beacon needs it.
     downlink_frequency: float | None = None
     values_per_burst: int = 960
     scheme: str = "qotac"

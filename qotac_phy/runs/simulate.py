@@ -280,11 +280,6 @@ def simulate(
 ) -> Simulation:
     """Run the whole chain: the transmitters, a simulated channel and the receiver.
 
-    With `true_channel`, only the combiner and `Burst.cells` get the true channel. The timing, the
-    noise level, the header and a precoder's feedback are still estimated. It is refused if the
-    channel has SFO, a receiver's IQ imbalance, phase noise, an ADC or a saturating amplifier,
-    because a received resource element is then not a gain times a symbol.
-
     Parameters:
         profile: The settings of the link.
         channel: The simulated channel. The default is `Channel()`.
@@ -297,8 +292,13 @@ def simulate(
         scheme: The name of a built-in scheme or an instance of `Scheme`, in place of the
             profile's scheme.
         combiner: The name of a built-in combiner, or a function. The default is MMSE.
+            `docs/python.md` says what such a function gets and returns.
         precoder: The name of a built-in precoder, or a function, in place of the profile's.
-        true_channel: If true, the receiver uses the true channel in place of its estimate.
+        true_channel: If true, the combiner and `Burst.cells` get the true channel in place of its
+            estimate. The timing, the noise level, the header and a precoder's feedback are still
+            estimated. This is refused if the channel has SFO, IQ imbalance at the receiver, phase
+            noise, an ADC or a saturating amplifier. A received resource element is then not a gain
+            times a symbol.
         keep_cells: If true, `Burst.cells` holds y and H of each resource element.
         record: The name of a SigMF recording in which to save the received samples.
         progress: A function that is called as `progress(done, total)` after each burst.
