@@ -1,14 +1,17 @@
-"""The manual's commands and snippets run, its links hold, and it misses no flag or key."""
+"""The manual's commands and snippets run, its links and names hold, and it misses no option."""
 
 import csv
 import os
+import pkgutil
 import re
+import runpy
 import shutil
 import subprocess
 import sys
 from dataclasses import fields
 from pathlib import Path
 
+import numpy as np
 import pytest
 import typer
 
@@ -18,25 +21,57 @@ from qotac_phy.flags import TABLE, Severity
 from tests.support import ROOT
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")), *sorted(ROOT.glob("[ch]*/README.md"))]
-TUTORIAL = ROOT / "docs/tutorial.md"
+# The steps of a guide build on each other, so they run in order and in one folder.
+GUIDES = ("sensor-logs", "own-combiner", "own-scheme", "first-bench")
 COMMANDS = typer.main.get_command(app).commands
+
+
+def text_of(page):
+    return (ROOT / page).read_text(encoding="utf-8")
 
 
 def blocks(language):
     return [
         pytest.param(code, id=f"{page.relative_to(ROOT)}-{i}")
         for page in PAGES
-        if page != TUTORIAL
-        for i, code in enumerate(
-            re.findall(rf"```{language}\n(.*?)```", page.read_text(), re.DOTALL)
-        )
+        if page.stem not in GUIDES or language == "console"
+        for i, code in enumerate(re.findall(rf"```{language}\n(.*?)```", text_of(page), re.DOTALL))
     ]
 
 
-def flags(command):
+def options(command):
     return {
         name for parameter in COMMANDS[command].params for name in parameter.opts if name[0] == "-"
     }
+
+
+def run(language, code):
+    """Run a block of shell or Python code, and return what it printed."""
+    path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
+    command = ["sh", "-ec", code] if language == "sh" else [sys.executable, "-c", code]
+    done = subprocess.run(command, env=os.environ | {"PATH": path}, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    return done.stdout + done.stderr
+
+
+def follow(guide, wanted=lambda code: True):
+    """Save the files that a guide shows, run its wanted blocks, and return what they printed."""
+    pattern = r"(?:Save this as `([^`]+)`:\n\n)?```(\w+)\n(.*?)```"
+    printed = ""
+    for name, language, code in re.findall(pattern, text_of(f"docs/{guide}.md"), re.DOTALL):
+        if name:
+            Path(name).write_text(code, encoding="utf-8")
+        elif language in ("sh", "python") and wanted(code):
+            printed += run(language, code)
+    return printed
+
+
+def needs_driver(code):
+    return "qotac rehearse" in code
+
+
+def rows_of(name):
+    return list(csv.DictReader(Path(name).read_text().splitlines()))
 
 
 @pytest.fixture
@@ -47,46 +82,80 @@ def checkout(folder):
 
 @pytest.mark.parametrize("code", blocks("sh"))
 def test_commands_run(checkout, code):
-    path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
-    done = subprocess.run(
-        ["sh", "-ec", code], env=os.environ | {"PATH": path}, capture_output=True, text=True
-    )
-    assert done.returncode == 0, done.stderr
+    run("sh", code)
 
 
 @pytest.mark.parametrize("code", blocks("python"))
 def test_snippets_run(checkout, code):
-    assert subprocess.run([sys.executable, "-c", code]).returncode == 0
+    run("python", code)
 
 
-@pytest.fixture
-def tutorial(checkout):
-    """The commands of each of its two parts, in a folder that holds its files."""
-    parts = TUTORIAL.read_text().split("\n## ")[1:]
-    for name, text in zip(("mine.py", "mirror.py"), parts, strict=True):
-        Path(name).write_text(re.search(r"```python\n(.*?)```", text, re.DOTALL)[1])
-    return [re.findall(r"^(?:\$ )?qotac (.*)", text, re.MULTILINE) for text in parts]
+def test_the_guide_to_sensor_logs_gives_the_mean_of_the_rooms(checkout):
+    printed = follow("sensor-logs")
+    assert re.search(r"```text\n(.*?)```", text_of("docs/sensor-logs.md"), re.DOTALL)[1] in printed
+    assert "spreading = " in printed
+    readings = np.genfromtxt("rooms.csv", delimiter=",", skip_header=1)[:, 1:]
+    readings[2, 1], readings[3, 2] = readings[1, 1], readings[2, 2]  # The two held readings.
+    for row, mean in zip(rows_of("results.csv"), readings.mean(axis=1), strict=True):
+        assert float(row["true_f"]) == pytest.approx(mean)
+        assert mean - 2 < float(row["f_low"]) < mean < float(row["f_high"]) < mean + 2
 
 
-def test_the_tutorial_draws_what_it_says(tutorial, qotac):
-    assert [qotac(line).status for line in tutorial[0][:-1]] == [0, 0, 0]
-    rows = csv.DictReader(Path("mine.csv").read_text().splitlines())
-    nmse = {(r["combiner"], r["snr_db"]): float(r["nmse_db"]) for r in rows}
+def test_the_guides_combiner_beats_zero_forcing_only_at_a_low_snr(checkout):
+    follow("own-combiner", lambda code: not needs_driver(code))
+    nmse = {(r["combiner"], r["snr_db"]): float(r["nmse_db"]) for r in rows_of("mine.csv")}
     assert nmse["mmse", "0"] < nmse["three_steps", "0"] < nmse["zero_forcing", "0"]
     assert nmse["three_steps", "20"] > nmse["zero_forcing", "20"] + 3
 
 
-def test_the_tutorials_scheme_separates_four_devices_with_three_antennas(tutorial, qotac):
-    assert [qotac(line).status for line in tutorial[1][:-1]] == [0, 0, 0]
-    rows = csv.DictReader(Path("mirror.csv").read_text().splitlines())
+def test_the_guides_scheme_separates_four_devices_with_three_antennas(checkout):
+    follow("own-scheme", lambda code: not needs_driver(code))
+    rows = rows_of("mirror.csv")
     nmse = {(r["scheme"], r["model"], r["snr_db"]): float(r["nmse_db"]) for r in rows}
     assert nmse["qotac", "chain", "30"] == pytest.approx(-6, abs=1.5)  # 1 − N / K
     assert nmse["mirror", "chain", "30"] < nmse["mirror", "chain", "20"] - 8 < -25
 
 
-@pytest.mark.parametrize("part", [0, 1])
-def test_the_tutorial_ends_on_a_bench(pluto_driver, tutorial, qotac, part):
-    assert "50 of 50 bursts" in qotac(tutorial[part][-1]).out
+@pytest.mark.parametrize("guide", ["own-combiner", "own-scheme"])
+def test_the_guides_algorithms_run_on_emulated_radios(pluto_driver, checkout, guide):
+    assert "50 of 50 bursts" in follow(guide, needs_driver)
+
+
+def test_the_guide_to_a_first_bench_locks_both_devices(pluto_driver, checkout):
+    printed = follow("first-bench")
+    assert "50 of 50 bursts: 50 whole" in printed
+    assert "48000 rows from 50 bursts" in printed
+    shown = re.search(r"```text\n(.*)", text_of("docs/first-bench.md"))[1]
+    assert shown.split() in [line.split() for line in printed.splitlines()]
+
+
+def test_the_functions_for_the_papers_equations_exist():
+    section = text_of("docs/how-it-works.md").split("## From the paper's equations")[1]
+    names = re.findall(r"`(\w+(?:\.\w+)+)`", section)
+    assert len(names) > 15
+    for name in names:
+        assert callable(pkgutil.resolve_name(f"qotac_phy.{name}")), name
+
+
+@pytest.mark.parametrize("page", ["architecture", "contributing", "theory"])
+def test_the_files_and_functions_that_a_page_names_exist(page):
+    text = text_of(f"docs/{page}.md")
+    for name in re.findall(r"`([\w./]+(?:\.pyi?|/))`", text):
+        assert (ROOT / name).exists() or (ROOT / "qotac_phy" / name).exists(), name
+    files = [*ROOT.glob("qotac_phy/**/*.py"), *ROOT.glob("tests/receiver/*.py")]
+    words = set(re.findall(r"\w+", " ".join(map(text_of, files))))
+    assert set(re.findall(r"`(\w+)`", text)) - words <= {"pytest"}
+
+
+def test_the_picture_of_the_resource_grid_agrees_with_the_frame_format(tmp_path):
+    draw = runpy.run_path(str(ROOT / "docs/draw.py"))
+    draw["main"](tmp_path)
+    assert {path.name for path in tmp_path.iterdir()} == {"block-diagram.png", "resource-grid.png"}
+    layout, kind = draw["example_layout"](), draw["KIND"]
+    senders, kinds = draw["used_elements"](layout).sum(axis=0), draw["kinds_of_elements"](layout)
+    assert (senders[kinds == kind["pilot"]] == 1).all()
+    assert (senders[kinds == kind["data"]] == 4).sum() == 960
+    assert (senders[kinds == kind["check value"]] == 4).sum() == 11 * 8
 
 
 @pytest.mark.parametrize("code", blocks("toml"))
@@ -95,7 +164,7 @@ def test_profiles_load(folder, code):
     assert qotac_phy.load_profile("shown.toml").devices == 4
 
 
-def test_commands_for_radios_use_real_flags():
+def test_commands_for_radios_use_real_options():
     lines = [
         found
         for block in blocks("console")
@@ -103,7 +172,7 @@ def test_commands_for_radios_use_real_flags():
     ]
     assert lines
     for command, rest in lines:
-        assert set(re.findall(r"--[\w-]+", rest)) <= flags(command)
+        assert set(re.findall(r"--[\w-]+", rest)) <= options(command)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
@@ -116,7 +185,7 @@ def test_links_hold(page):
             assert anchor in [re.sub(r"[^\w -]", "", h.lower()).replace(" ", "-") for h in headings]
 
 
-def test_every_flag_key_and_name_is_in_the_manual():
+def test_every_option_key_and_name_is_in_the_manual():
     def missing(names, page, pattern="`{}`"):
         text = (ROOT / page).read_text()
         return {name for name in names if pattern.format(name) not in text}
@@ -124,9 +193,8 @@ def test_every_flag_key_and_name_is_in_the_manual():
     def keys(*classes):
         return [field.name for settings in classes for field in fields(settings)]
 
-    assert not missing(
-        [flag for name in COMMANDS for flag in flags(name)], "docs/commands.md", "{}"
-    )
+    given = {option for name in COMMANDS for option in options(name)}
+    assert not missing(missing(given, "docs/commands.md", "{}"), "docs/files.md", "{}")
     assert missing(keys(qotac_phy.Channel), "docs/commands.md") == {"matrices", "paths"}
     assert missing(keys(qotac_phy.Profile, qotac_phy.Stream), "docs/profile.md") <= {
         "f",
