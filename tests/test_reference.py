@@ -24,6 +24,7 @@ SLOW = {"reproduce"}
 
 def resolve(name):
     if name == "OverTheAir":
+        os.environ["FLWR_TELEMETRY_ENABLED"] = "0"
         pytest.importorskip("flwr")
     return pkgutil.resolve_name(ENTRIES[name])
 
@@ -143,7 +144,6 @@ def test_the_examples_run(name, request, tmp_path, monkeypatch):
             request.getfixturevalue("soapy_driver" if '"soapy"' in code else "pluto_driver")
         test = doctest.DocTestParser().get_doctest(own_text(part), {}, label, None, 0)
         report = []
-        assert not doctest.DocTestRunner(verbose=False).run(test, out=report.append).failed, (
-            "".join(report)
-        )
+        doctest.DocTestRunner(verbose=False).run(test, out=report.append)
+        assert not report, "".join(report)
     assert not os.listdir()

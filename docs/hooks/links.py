@@ -46,6 +46,7 @@ class _Site:
         if name in self.files:
             return
         file = File(name, str(ROOT), self._config.site_dir, self._config.use_directory_urls)
+        file.inclusion = InclusionLevel.INCLUDED  # Even if `exclude_docs` matches its name.
         self.files[name] = file
         if file.is_documentation_page():
             file.content_string = _LINK.sub(lambda x: self._link(name, x), file.content_string)

@@ -31,7 +31,8 @@ class Prediction:
         nmse_db: The mean of these two errors.
         f_error, g_error: The RMS errors in the units of the functions. Without a g, `g_error` is 0.
         pairs_per_second: The rate of pairs (f, g), if the bursts follow each other directly.
-        air_time_ms: The duration of one burst, including the short pause after it.
+        air_time_ms: The duration of one burst, including the short pause after it. For time
+            division, it is the duration of the bursts of all K devices.
 
     Example:
         >>> from qotac_phy import Profile, Stream, plan
@@ -288,12 +289,14 @@ def plan(
         A `Plan`, with the `prediction` for this profile and the `options` that reach the targets.
 
     Example:
-        Two antennas cannot separate eight devices, so the plan suggests precoding.
+        One antenna cannot separate two devices. The plan suggests precoding, or spreading, or
+        a second antenna.
 
         >>> from qotac_phy import Profile, Stream, plan
-        >>> profile = Profile(devices=8, f=Stream("mean", (0, 50)))
-        >>> plan(profile, antennas=2, snr_db=20, target_nmse_db=-15).options[0].precoding
-        'joint'
+        >>> profile = Profile(devices=2, f=Stream("mean", (0, 50)))
+        >>> options = plan(profile, antennas=1, snr_db=20, target_nmse_db=-10).options
+        >>> [(option.precoding, option.spreading, option.antennas) for option in options]
+        [('joint', 1, 1), ('none', 2, 1), ('none', 1, 2)]
     """
     require_combiner(profile, "plan")
     require_within("antennas", antennas, 1, MAX_ANTENNAS)

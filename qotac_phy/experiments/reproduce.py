@@ -167,8 +167,8 @@ def reproduce(
 
     Parameters:
         out: The folder for `figure2`, `figure3a` and `figure3b`, each as PNG, PDF and CSV.
-        trials: The number of bursts for each point, or half that number for a CDF. The ideal
-            model gets 20 channel draws for each burst.
+        trials: The number of bursts for each point of a curve. Each CDF gets twice as many. The
+            ideal model gets 20 channel draws for each burst.
         seed: The same seed gives the same channels.
         workers: The number of processes. The default is one for each core.
         progress: A function that is called as `progress(done, total)` after each job.
