@@ -62,18 +62,28 @@ plugins:
 
 # The paths start at the root of the repository.
 nav:
-  - Start: README.md
-  - Guides:
-      - docs/tutorial.md
+  - Start here:
+      - Overview: README.md
+      - docs/how-it-works.md
+      - docs/glossary.md
+  - Tasks:
+      - docs/sensor-logs.md
+      - docs/own-combiner.md
+      - docs/own-scheme.md
+      - docs/first-bench.md
+      - Use GNU Radio: docs/streams.md
       - docs/federated.md
-      - docs/streams.md
-      - hardware/README.md
-  - Look up:
+  - Reference:
       - docs/commands.md
       - docs/profile.md
-      - docs/schemes.md
       - docs/files.md
-      - captures/README.md
+      - docs/schemes.md
+      - hardware/README.md
+      - docs/beacon.md
+      - docs/frame.md
+      - docs/theory.md
+      - docs/performance.md
+      - Example recordings: captures/README.md
   - Python reference:
       - docs/python.md
       - docs/reference/profiles.md
@@ -86,9 +96,7 @@ nav:
       - docs/reference/federated.md
       - docs/reference/radios.md
       - docs/reference/errors.md
-  - Background:
-      - docs/theory.md
-      - docs/frame.md
-      - docs/beacon.md
-      - docs/performance.md
+  - The project:
       - docs/architecture.md
+      - docs/contributing.md
+      - docs/upgrading.md

@@ -15,14 +15,17 @@ class Received:
 
     For each resource element, s `[K]` holds what `Scheme.transmit` returned on the K devices,
     and the noise w `[N]` is white. `receive` may change the arrays, because they are its own.
-    The package makes these objects, and you need not make one yourself.
+
+    With pilots, y and H are whitened, so their scale is arbitrary. Without pilots, y keeps the
+    scale of the samples, so a channel with a gain of 1 gives y = s.
 
     Attributes:
         y: `[row, element, N]`, what the N antennas received.
         noise_variance: `[row, element]`, the variance of each entry of w.
         channel_error_variance: `[row, element]`. H is only an estimate, and its error adds this
-            variance to each entry of y − H s when all devices send with a power of 1. Add it to
-            `noise_variance` to get the total. It is 0 in the ideal model and without pilots.
+            variance to each entry of y − H s when all devices send with a power of 1. It also
+            includes any further error that the check values show. Add it to `noise_variance` to
+            get the total. It is 0 in the ideal model and without pilots.
         active: `[K]`, true for the devices that were heard. It is None without pilots.
         row: `[row]`, the position of each row in its burst, counted from 0. That is also its
             position in the readings that `Scheme.transmit` got.
