@@ -8,6 +8,7 @@ import runpy
 import shutil
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import fields
 from pathlib import Path
 
@@ -18,11 +19,12 @@ import typer
 import qotac_phy
 from qotac_phy.cli import app
 from qotac_phy.flags import TABLE, Severity
-from tests.support import ROOT
+from tests.support import ROOT, free_port
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")), *sorted(ROOT.glob("[ch]*/README.md"))]
 # The steps of a guide build on each other, so they run in order and in one folder.
 GUIDES = ("sensor-logs", "own-combiner", "own-scheme", "first-bench")
+GRCC = os.environ.get("QOTAC_GRCC") or shutil.which("grcc")
 COMMANDS = typer.main.get_command(app).commands
 
 
@@ -80,20 +82,23 @@ def checkout(folder):
     (folder / "link.toml").unlink()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("code", blocks("sh"))
 def test_commands_run(checkout, code):
     run("sh", code)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("code", blocks("python"))
 def test_snippets_run(checkout, code):
     run("python", code)
 
 
+@pytest.mark.slow
 def test_the_guide_to_sensor_logs_gives_the_mean_of_the_rooms(checkout):
     printed = follow("sensor-logs")
     assert re.search(r"```text\n(.*?)```", text_of("docs/sensor-logs.md"), re.DOTALL)[1] in printed
-    assert "spreading = " in printed
+    assert re.search(r"cheapest first.*\n.*\n *spreading = 3 ", printed)
     readings = np.genfromtxt("rooms.csv", delimiter=",", skip_header=1)[:, 1:]
     readings[2, 1], readings[3, 2] = readings[1, 1], readings[2, 2]  # The two held readings.
     for row, mean in zip(rows_of("results.csv"), readings.mean(axis=1), strict=True):
@@ -101,6 +106,7 @@ def test_the_guide_to_sensor_logs_gives_the_mean_of_the_rooms(checkout):
         assert mean - 2 < float(row["f_low"]) < mean < float(row["f_high"]) < mean + 2
 
 
+@pytest.mark.slow
 def test_the_guides_combiner_beats_zero_forcing_only_at_a_low_snr(checkout):
     follow("own-combiner", lambda code: not needs_driver(code))
     nmse = {(r["combiner"], r["snr_db"]): float(r["nmse_db"]) for r in rows_of("mine.csv")}
@@ -108,6 +114,7 @@ def test_the_guides_combiner_beats_zero_forcing_only_at_a_low_snr(checkout):
     assert nmse["three_steps", "20"] > nmse["zero_forcing", "20"] + 3
 
 
+@pytest.mark.slow
 def test_the_guides_scheme_separates_four_devices_with_three_antennas(checkout):
     follow("own-scheme", lambda code: not needs_driver(code))
     rows = rows_of("mirror.csv")
@@ -116,17 +123,63 @@ def test_the_guides_scheme_separates_four_devices_with_three_antennas(checkout):
     assert nmse["mirror", "chain", "30"] < nmse["mirror", "chain", "20"] - 8 < -25
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("guide", ["own-combiner", "own-scheme"])
 def test_the_guides_algorithms_run_on_emulated_radios(pluto_driver, checkout, guide):
     assert "50 of 50 bursts" in follow(guide, needs_driver)
 
 
+@pytest.mark.slow
 def test_the_guide_to_a_first_bench_locks_both_devices(pluto_driver, checkout):
     printed = follow("first-bench")
     assert "50 of 50 bursts: 50 whole" in printed
     assert "48000 rows from 50 bursts" in printed
     shown = re.search(r"```text\n(.*)", text_of("docs/first-bench.md"))[1]
     assert shown.split() in [line.split() for line in printed.splitlines()]
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(not GRCC, reason="GNU Radio is not installed: grcc was not found")
+def test_the_guide_to_gnu_radio_delivers_every_row(checkout, folder):
+    """The page's commands, on free ports and with a receiver that ends by itself."""
+    block = re.search(r"```console\n(.*?)```", text_of("docs/streams.md"), re.DOTALL)[1]
+    flowgraph = text_of("examples/two_devices.grc")
+    for port in "5550", "5551", "5552", "8000":
+        free = str(free_port())
+        block, flowgraph = (re.sub(rf"\b{port}\b", free, text) for text in (block, flowgraph))
+    Path("examples").mkdir()
+    Path("examples/two_devices.grc").write_text(flowgraph, encoding="utf-8")
+    init, build, start, receive, *transmit = re.findall(r"^\$ (.*)", block, re.MULTILINE)
+
+    run("sh", init)
+    # GNU Radio has its own Python, and writes its caches into the home folder.
+    environment = {"HOME": str(folder), "PATH": f"{Path(GRCC).parent}{os.pathsep}{os.defpath}"}
+    subprocess.run(build.split(), env=environment, check=True)
+    commands = [f"{receive} --bursts 1 --seconds 60", *transmit]
+    with ThreadPoolExecutor() as pool, subprocess.Popen(start.split(), env=environment) as radio:
+        try:
+            list(pool.map(lambda command: run("sh", command), commands, timeout=300))
+        finally:
+            radio.kill()
+
+    sent = [[float(row["f"]) for row in rows_of(f"device{k}.csv")] for k in range(2)]
+    for row, mean in zip(rows_of("results.csv"), np.mean(sent, axis=0), strict=True):
+        assert float(row["f_low"]) < mean < float(row["f_high"])
+
+
+@pytest.mark.slow
+def test_the_federated_loop_runs_on_emulated_radios(pluto_driver):
+    """The page's fragment, for two rounds, with clients that each step towards their own goal."""
+    fragments = re.findall(r"```py\n(.*?)```", text_of("docs/federated.md"), re.DOTALL)
+    (loop,) = [code for code in fragments if "emulated_bench" in code]
+    goals = np.random.default_rng(0).normal(size=(3, 200))
+    names = {
+        "qotac": qotac_phy,
+        "model": {"w": np.zeros(200)},
+        "train": lambda model, k: {"w": goals[k] - model["w"]},
+    }
+    exec(loop.replace("range(100)", "range(2)"), names)
+    assert np.std(names["model"]["w"] - goals.mean(axis=0)) < 0.5 * np.std(goals.mean(axis=0))
 
 
 def test_the_functions_for_the_papers_equations_exist():
@@ -140,13 +193,14 @@ def test_the_functions_for_the_papers_equations_exist():
 @pytest.mark.parametrize("page", ["architecture", "contributing", "theory"])
 def test_the_files_and_functions_that_a_page_names_exist(page):
     text = text_of(f"docs/{page}.md")
-    for name in re.findall(r"`([\w./]+(?:\.pyi?|/))`", text):
+    for name in re.findall(r"`(?!build/)([\w./]+(?:\.pyi?|/))`", text):
         assert (ROOT / name).exists() or (ROOT / "qotac_phy" / name).exists(), name
     files = [*ROOT.glob("qotac_phy/**/*.py"), *ROOT.glob("tests/receiver/*.py")]
     words = set(re.findall(r"\w+", " ".join(map(text_of, files))))
-    assert set(re.findall(r"`(\w+)`", text)) - words <= {"pytest"}
+    assert set(re.findall(r"`(\w+)`", text)) <= words
 
 
+@pytest.mark.slow
 def test_the_picture_of_the_resource_grid_agrees_with_the_frame_format(tmp_path):
     draw = runpy.run_path(str(ROOT / "docs/draw.py"))
     draw["main"](tmp_path)
