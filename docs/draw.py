@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.colors import ListedColormap
+from matplotlib.colors import ListedColormap, Normalize
 from matplotlib.figure import Figure
 from matplotlib.patches import FancyBboxPatch, Patch
 from numpy.typing import NDArray
@@ -62,8 +62,8 @@ def draw_elements(axes: Axes, subcarriers: NDArray[np.int_], kinds: NDArray[np.i
     times = np.arange(len(kinds) + 1) - LEADING_SYMBOLS - 0.5
     frequencies = np.arange(subcarriers[0], subcarriers[-1] + 2) - 0.5
     colours = ListedColormap(list(COLOURS.values()))
-    limits = {"vmin": 0, "vmax": len(COLOURS) - 1}
-    axes.pcolormesh(times, frequencies, image, cmap=colours, edgecolor="white", lw=0.3, **limits)
+    norm = Normalize(0, len(COLOURS) - 1)
+    axes.pcolormesh(times, frequencies, image, cmap=colours, norm=norm, edgecolor="white", lw=0.3)
     axes.set(xlabel="OFDM symbol after the signature", ylabel="subcarrier")
     axes.set_xticks(np.arange(0, len(kinds) - LEADING_SYMBOLS, 2))
 
