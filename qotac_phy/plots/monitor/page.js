@@ -13,6 +13,8 @@ function element(tag, text, className = "") {
   return Object.assign(document.createElement(tag), { textContent: text, className });
 }
 
+const bursts = (count) => `${count} ${count === 1 ? "burst" : "bursts"}`;
+
 function fixed(value, decimals) {
   if (value == null) return "–";
   const text = value.toFixed(decimals);
@@ -108,14 +110,18 @@ function showNmse(state) {
   const fresh = state.received !== lastCount;
   lastCount = state.received;
   nmseHistory = nmseHistory.filter((point) => now - point.time < HISTORY_S);
-  if (fresh) nmseHistory.push({ time: now, predicted: state.predicted_db, measured: state.measured_db });
+  if (fresh && state.seconds_without_rows < HISTORY_S) {
+    const time = now - state.seconds_without_rows;
+    nmseHistory.push({ time, predicted: state.predicted_db, measured: state.measured_db });
+  }
   const ago = nmseHistory.map((point) => point.time - now);
   const [predicted, measured] = ["predicted", "measured"].map((key) => nmseHistory.map((point) => point[key]));
-  const traces = [line("predicted", ago, predicted, BLACK)];
+  // Without markers, the first burst would not be visible.
+  const traces = [line("predicted", ago, predicted, BLACK, { mode: "lines+markers", marker: { size: 4 } })];
   if (state.measured_db != null) traces.push(dots("measured", ago, measured, BLUE));
   const lowest = Math.min(-5, ...predicted, ...measured);
   const range = [10 * Math.floor(lowest / 10 - 0.2), Math.max(0, ...measured)];
-  draw(byId("nmse"), traces, "time (s)", "NMSE (dB)", { range: [Math.min(-10, ...ago), 0.3] }, { range });
+  draw(byId("nmse"), traces, "time (s)", "NMSE (dB)", { range: [1.03 * Math.min(-10, ...ago), 0.3] }, { range });
 }
 
 function showDevices(state) {
@@ -139,7 +145,7 @@ function showFlags(flags) {
     const item = document.createElement("li");
     item.append(
       element("b", flag.code, flag.seconds_ago < 5 ? "bad" : "old"),
-      element("small", ` in ${flag.count} burst(s), last ${fixed(flag.seconds_ago, 0)} s ago`),
+      element("small", ` in ${bursts(flag.count)}, last ${fixed(flag.seconds_ago, 0)} s ago`),
       element("div", flag.message),
       element("div", flag.advice && `Advice: ${flag.advice}`),
     );
@@ -158,7 +164,7 @@ function show(state) {
   else if (quiet > 2) showStatus(`No rows for ${fixed(quiet, 0)} s`);
   else showStatus("Live", true);
   byId("title").textContent = state.title;
-  byId("counts").textContent = `${state.received} bursts received, ${state.withheld} withheld`;
+  byId("counts").textContent = `${bursts(state.received)} received, ${state.withheld} withheld`;
   showDevices(state);
   showFlags(state.flags);
   byId("output1").hidden = state.outputs.length < 2;
