@@ -96,9 +96,25 @@ class OverTheAir(Strategy):
         options: The keywords of `open_link`, such as `model`, `scheme` and `unbiased`, go to that
             function. All other keywords go to the default `FedAvg`.
 
-    Example, inside a Flower `ServerApp`:
-        strategy = OverTheAir(FedAdam(), over=Channel(antennas=2), model="ideal")
-        result = strategy.start(grid=grid, initial_arrays=arrays, num_rounds=50)
+    Attributes:
+        last: The `Aggregate` of the last round, or None before the first round.
+        nodes: The ids of the nodes that replied in the last round, in the order of `last.heard`.
+
+    Example:
+        This defines a server app, which Flower starts with `flwr run`.
+
+        >>> import numpy as np
+        >>> from flwr.app import ArrayRecord
+        >>> from flwr.serverapp import ServerApp
+        >>> from flwr.serverapp.strategy import FedAdam
+        >>> from qotac_phy import Channel
+        >>> from qotac_phy.flower import OverTheAir
+        >>> strategy = OverTheAir(FedAdam(), over=Channel(antennas=2), model="ideal")
+        >>> app = ServerApp()
+        >>> @app.main()
+        ... def main(grid, context):
+        ...     strategy.start(grid, ArrayRecord([np.zeros(100)]), num_rounds=50)
+        ...     print(strategy.last.nmse_db)
     """
 
     def __init__(
@@ -123,10 +139,10 @@ class OverTheAir(Strategy):
         self._over, self._min_devices = over, min_devices
         self._link = over if isinstance(over, Link) else None
         self._global: dict[str, Any] = {}
-        #: The result of the last round, and the nodes' ids in the order of its `heard`.
         self.last: Aggregate | None = None
         self.nodes: list[int] = []
 
+    # Only Flower calls this method and the four `configure_` and `aggregate_` ones.
     def summary(self) -> None:
         log(INFO, "\t├──> Over the air, around %s", type(self.strategy).__name__)
         self.strategy.summary()
@@ -203,14 +219,35 @@ class OverTheAir(Strategy):
         return self.strategy.aggregate_evaluate(server_round, replies)
 
     def start(self, *arguments: Any, **options: Any) -> Result:
-        """Run all rounds, and then close a link that was opened for them."""
+        """Run all rounds, and then close a link that was opened for them.
+
+        Parameters:
+            arguments, options: Those of Flower's `Strategy.start`, such as `grid`,
+                `initial_arrays` and `num_rounds`.
+
+        Returns:
+            Flower's `Result`. The training metrics of each round also hold `qotac_nmse_db`,
+            `qotac_air_time_s`, `qotac_devices_heard`, the number of flags as `qotac_flags`, and an
+            entry such as `qotac_flag_weak` for each flag.
+        """
         try:
             return super().start(*arguments, **options)
         finally:
             self.close()
 
     def close(self) -> None:
-        """Stop the radios. A link that was given as `over` stays open."""
+        """Stop the radios. A link that was given as `over` stays open.
+
+        `start` does this by itself. Call it if another strategy wraps this one, because Flower
+        then calls only the `start` of the outer strategy.
+
+        Example:
+            >>> from flwr.serverapp.strategy import DifferentialPrivacyServerSideFixedClipping
+            >>> from qotac_phy.flower import OverTheAir
+            >>> inner = OverTheAir(model="ideal")
+            >>> outer = DifferentialPrivacyServerSideFixedClipping(inner, 0.1, 1.0, 10)
+            >>> inner.close()  # After outer.start(...) has returned.
+        """
         if self._link is not None and self._link is not self._over:
             self._link.close()
             self._link = None

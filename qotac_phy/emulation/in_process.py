@@ -54,9 +54,17 @@ def emulated_bench(
         ppm: The largest error of a device's crystal.
         seed: Selects the channel, which is one draw of flat Rayleigh fading, and the noise.
 
-    Example, which needs the PlutoSDR's driver:
-        with emulated_bench("pluto", devices=3) as bench, open_link(bench) as link:
-            model = link.aggregate(updates).apply(model)
+    Yields:
+        A `Bench`, which you can pass to `open_link`, `aggregate` or `run_bench`.
+
+    Example:
+        >>> import numpy as np
+        >>> from qotac_phy import emulated_bench, open_link
+        >>> updates = np.random.default_rng(0).normal(size=(3, 1000))
+        >>> with emulated_bench("pluto", devices=3) as bench, open_link(bench) as link:
+        ...     result = link.aggregate(updates)
+        >>> result.heard.tolist(), result.nmse_db < -10
+        ([True, True, True], True)
     """
     require_known(kind, READY_BENCHES, "bench")
     require_within("snr_db", snr_db, -20, 60)

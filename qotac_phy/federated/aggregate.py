@@ -77,7 +77,18 @@ def _mean_counters(offers: list[Offer], weights: Real) -> list[Fraction]:
 
 
 class Link:
-    """The result of `open_link`. Call `close`, or leave its `with` block, to stop any radios."""
+    """The result of `open_link`. Call `close`, or leave its `with` block, to stop any radios.
+
+    Example:
+        >>> import numpy as np
+        >>> from qotac_phy import emulated_bench, open_link
+        >>> with emulated_bench("pluto", devices=2) as bench:
+        ...     link = open_link(bench)
+        ...     result = link.aggregate(np.random.default_rng(0).normal(size=(2, 1000)))
+        ...     print([str(device.state) for device in link.devices])
+        ...     link.close()
+        ['locked', 'locked']
+    """
 
     def __init__(
         self, backend: Backend, seed: int, unbiased: bool, warnings: WarningFilter
@@ -126,10 +137,30 @@ class Link:
         min_devices: int | None = None,
         like: Any = None,
     ) -> Aggregate:
-        """Run one round. The arguments and the result are those of the function `aggregate`.
+        """Run one round, and compute the mean of the devices' updates over the air.
 
-        A remote device sends its own update, so its entry in `vectors` is None. If all devices
-        are remote, give an example update as `like`, which sets the form of the result.
+        Parameters:
+            vectors: One update for each device, as for the function `aggregate`. The entry is
+                None for an absent device, and for a remote device, which sends its own update.
+            weights: One weight for each device. A device with the weight 0 sends no data.
+            min_devices: Accept the mean of the devices that were heard, if there are at least
+                this many. By default, all devices must be heard.
+            like: An example of an update, which sets the form of the result. It is needed only
+                if all devices are remote.
+
+        Returns:
+            An `Aggregate`, with the mean, its errors and the round's report.
+
+        Raises:
+            RadioError: Too few devices were heard, or a burst was lost four times.
+
+        Example:
+            >>> import numpy as np
+            >>> from qotac_phy import open_link
+            >>> with open_link(model="ideal") as link:
+            ...     result = link.aggregate([np.zeros(100), np.full(100, 4.0)], weights=[1, 3])
+            >>> round(result.mean.mean())
+            3
         """
         updates = updates_of(vectors)
         form = next(filter(None, updates), None) if like is None else Update.of(like)
@@ -254,13 +285,22 @@ def open_link(
     """Open a link for many rounds of aggregation.
 
     A bench keeps its devices synchronised between the rounds. A simulated channel gets new fading
-    in each round. The arguments are those of `aggregate`.
+    in each round. Each warning is given only once for a link.
+
+    Parameters:
+        over: A simulated `Channel`, or a `Bench` of radios. The default is `Channel()`.
+        model: "chain" simulates the waveforms. "ideal" simulates only the fading, the combiner
+            and the noise, and is much faster. A bench has no ideal model.
+        scheme, spreading, precoding, combiner, precoder, unbiased, link: They choose the link's
+            algorithms and settings for all rounds, as in `aggregate`.
+        seed: Selects the fading and the noise of a simulated channel, for all rounds.
 
     Returns:
-        A link whose `aggregate` method runs one round. Use it in a `with` block.
+        A `Link`, whose `aggregate` method runs one round. Use it in a `with` block.
 
     Example:
         >>> import numpy as np
+        >>> from qotac_phy import Channel, open_link
         >>> with open_link(Channel(antennas=4), model="ideal") as link:
         ...     means = [link.aggregate(np.ones((3, 100)) * n).mean for n in (1, 2)]
         >>> [round(mean.mean()) for mean in means]
@@ -313,8 +353,11 @@ def aggregate(
         weights: One weight for each device. A device with the weight 0 sends no data.
         scheme: The name of a built-in scheme, or an instance of `Scheme`. "vote" gives the
             majority sign of the updates in place of their mean.
-        spreading, precoding: The profile's keys of these names.
-        seed: Selects the fading and the noise of a simulated channel.
+        spreading, precoding: The profile's keys of these names. A bench takes its defaults from
+            its profile. For a simulated channel, the default spreading is the smallest one whose
+            NMSE is within 3 dB of that of TDMA.
+        seed: Selects the fading and the noise of a simulated channel. In a loop, give each call
+            its own seed, or use `open_link`.
         model: "chain" simulates the waveforms. "ideal" simulates only the fading, the combiner
             and the noise, and is much faster.
         min_devices: Accept the mean of the devices that were heard, if there are at least this
@@ -325,15 +368,16 @@ def aggregate(
         link: Further keys of the profile's `[link]` table, such as `{"max_echo_us": 5}`.
 
     Returns:
-        The `mean`, its standard error `std`, and an interval from `low` to `high` that holds the
-        true mean. Each has the form of one update. `heard` tells which devices are in the mean.
-        `apply(model)` returns the model plus the mean.
+        An `Aggregate`. It has the `mean`, its standard error `std`, and an interval from `low` to
+        `high` that holds the true mean. Each has the form of one update. `heard` tells which
+        devices are in the mean, and `apply(model)` returns the model plus the mean.
 
     Raises:
         RadioError: Too few devices were heard, or a burst was lost four times.
 
     Example:
         >>> import numpy as np
+        >>> from qotac_phy import Channel, aggregate
         >>> updates = np.random.default_rng(0).normal(size=(4, 1000))
         >>> result = aggregate(updates, Channel(antennas=8), model="ideal")
         >>> true = updates.mean(axis=0)

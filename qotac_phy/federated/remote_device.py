@@ -23,7 +23,21 @@ from .tensors import Update
 
 
 class Device:
-    """The result of `open_device`. Call `close`, or leave its `with` block, to stop the radio."""
+    """The result of `open_device`. Call `close`, or leave its `with` block, to stop the radio.
+
+    Example:
+        This function needs a radio and a running bench. The example of `open_device` shows how to
+        emulate both.
+
+        >>> from qotac_phy import open_device
+        >>> def run_client(profile, train):
+        ...     device = open_device("127.0.0.1:7846", profile, 1, "pluto:usb:1.4.5")
+        ...     try:
+        ...         while device.send(train()):
+        ...             print("The update was sent.")
+        ...     finally:
+        ...         device.close()
+    """
 
     def __init__(
         self,
@@ -130,12 +144,30 @@ def open_device(
         scheme: An instance of `Scheme`, if the link uses a scheme of your own.
 
     Returns:
-        A device whose `send` method offers one update for each round.
+        A `Device`, whose `send` method offers one update for each round.
 
-    Example, which needs a radio and a running bench:
-        with open_device("ap-host:7846", profile, 1, "pluto:usb:1.4.5", key_file="bench.key") as me:
-            while me.send(train(fetch_model())):
-                pass
+    Example:
+        In this example, the radios are emulated, and a thread stands for the device's host.
+
+        >>> import socket, threading
+        >>> from dataclasses import replace
+        >>> import numpy as np
+        >>> from qotac_phy import BenchDevice, emulated_bench, open_device, open_link
+        >>> with socket.create_server(("127.0.0.1", 0)) as free:
+        ...     address = f"127.0.0.1:{free.getsockname()[1]}"
+        >>> def send_update(profile, radio):
+        ...     with open_device(address, profile, 1, radio) as device:
+        ...         device.send(np.full(1000, 3.0))
+        >>> with emulated_bench("pluto", devices=2) as bench:
+        ...     near, far = bench.devices
+        ...     bench = replace(bench, devices=(near, BenchDevice(radio="remote")), listen=address)
+        ...     client = threading.Thread(target=send_update, args=(bench.profile, far))
+        ...     with open_link(bench) as link:
+        ...         client.start()
+        ...         result = link.aggregate([np.full(1000, 1.0), None])
+        ...     client.join()
+        >>> round(result.mean.mean())
+        2
     """
     profile, key = link_profile(with_scheme(profile, scheme)), shared_key(address, key_file)
     Transmitter(profile, device)

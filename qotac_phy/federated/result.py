@@ -22,32 +22,46 @@ _VARIANCE_NAME = re.compile(r"((running|moving)_|^|[./])var(iance)?(:0)?$")
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Aggregate:
-    """The result of one round of aggregation."""
+    """The result of one round of aggregation.
 
-    #: The mean of the heard devices, in the form of one device's update. For a vote, it holds the
-    #: majority signs.
+    Attributes:
+        mean: The mean of the devices that were heard, in the form of one device's update. For a
+            vote, it holds the majority signs.
+        std: The predicted standard error of each value of the mean, in the same form.
+        low, high: The ends of an interval that holds the true mean, in the same form. Unlike
+            `std`, the interval is also valid for the few large values of a sparse update.
+        heard: `[device]`, true for the devices that are in the mean. A scheme without pilots
+            cannot tell who was heard, so this is then true for all devices that were told to send.
+        nmse_db: The normalised mean squared error (NMSE) of the mean over all tensors, in dB. It
+            is measured if all updates are on this host, and otherwise predicted from `std`.
+        flags: The receiver's flags for the bursts that are in the mean, one for each code.
+        scheme, spreading, precoding: The link's settings in this round.
+        bursts, data_symbols: How many bursts and OFDM data symbols were sent, including those
+            that were sent again.
+        air_time_s: The time that these bursts take without pauses between them, in seconds. A
+            simulation with precoding also counts its sounding bursts.
+
+    Example:
+        >>> import numpy as np
+        >>> from qotac_phy import aggregate
+        >>> updates = [{"w": np.full(100, 1.0)}, {"w": np.full(100, 3.0)}, None]
+        >>> result = aggregate(updates, model="ideal", min_devices=2)
+        >>> round(result.mean["w"].mean()), result.heard.tolist(), result.nmse_db < -20
+        (2, [True, True, False], True)
+    """
+
     mean: Any
-    #: Its predicted standard error, in the same form.
     std: Any
-    #: The ends of an interval that holds the true mean whatever the values are, in the same form.
     low: Any
     high: Any
-    #: `[device]`, true for the devices that are in the mean. A scheme without pilots cannot tell
-    #: who was heard, so this is then true for all devices that were told to send.
     heard: Boolean
-    #: The energy of the mean's error over that of the true mean, in dB. It is measured if all
-    #: updates are on this host, and otherwise predicted from `std`.
     nmse_db: float
-    #: The receiver's flags for the bursts that are in the mean, one for each code.
     flags: tuple[Flag, ...]
-    #: The link's settings in this round.
     scheme: str
     spreading: int
     precoding: str
-    #: How many bursts and OFDM data symbols were sent, including those that were sent again.
     bursts: int
     data_symbols: int
-    #: The air time of these bursts back to back. A simulation adds a precoder's sounding bursts.
     air_time_s: float
 
     def apply(

@@ -98,3 +98,10 @@ def test_a_vote_runs_on_an_emulated_bench(pluto_driver):
     with emulated_bench(devices=3) as bench, open_link(bench, scheme="vote") as link:
         result = link.aggregate([X[0, :3000]] * 3)
     assert np.mean(result.mean == np.sign(X[0, :3000])) > 0.98
+
+
+def test_the_guides_loop_runs_on_emulated_radios(pluto_driver):
+    section = (ROOT / "docs/federated.md").read_text("utf-8").split("## Rehearsing")[1]
+    names = {}
+    exec(section.split("```py\n")[1].split("```")[0], names)
+    assert names["result"].heard.all() and names["result"].nmse_db < -10
