@@ -17,6 +17,9 @@ PAGES = "".join(page.read_text("utf-8") for page in sorted(ROOT.glob("docs/refer
 ENTRIES = dict(re.findall(r"^## `(\w+)`\n\n(?:.+\n)+\n::: (\S+)$", PAGES, re.MULTILINE))
 # Only the package itself calls these methods, and the docstring of Scheme says so.
 NOT_PUBLIC = {"data_shape", "transmit_grid", "receive_grid"}
+# Only Flower calls these methods of a strategy.
+NOT_PUBLIC |= {"summary", "configure_train", "aggregate_train"}
+NOT_PUBLIC |= {"configure_evaluate", "aggregate_evaluate"}
 # Users get these objects from the package, and never call the classes.
 NOT_CALLED = {"Burst", "Received", "Results", *(set(ENTRIES) - {*qotac_phy.__all__, "OverTheAir"})}
 SLOW = {"reproduce"}
