@@ -32,8 +32,8 @@ class Outcome:
     err: str
 
     def refuses(self, *words):
-        """Bad input: status 2, and one line that holds the words."""
-        lines = self.err.splitlines()
+        """Bad input: status 2, and one line that holds the words. A first run also compiles."""
+        lines = [line for line in self.err.splitlines() if not line.startswith("compiling ")]
         return self.status == 2 and len(lines) == 1 and all(word in lines[0] for word in words)
 
 

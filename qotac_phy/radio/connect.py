@@ -25,6 +25,13 @@ def _split(settings: RadioSettings) -> tuple[bool, str]:
     return kind == "pluto", address
 
 
+def check_address(settings: RadioSettings) -> None:
+    """Refuse an address that names no single radio. This opens nothing, so it is quick."""
+    is_pluto, address = _split(settings)
+    if not is_stream(settings.radio):
+        (pluto if is_pluto else soapy).check_address(address, settings.radio)
+
+
 def load_driver(radio: str) -> None:
     """Import the driver for an address, or raise an error with how to install it."""
     (zeromq if is_stream(radio) else pluto if radio.startswith("pluto") else soapy).load_driver()

@@ -51,6 +51,14 @@ _RECEIVE_BUFFERS, _TRANSMIT_BUFFERS = 16, 8
 _RELEASE_WAIT_S = 1.0
 
 
+def check_address(uri: str, name: str) -> None:
+    """Refuse an incomplete URI, for which libiio would scan USB and the network."""
+    require(
+        re.fullmatch(r"(ip|usb|serial):[^:].*|local:", uri),
+        f"{name}: name the radio in full, such as pluto:ip:HOST or pluto:usb:1.4.5",
+    )
+
+
 class _Pluto:
     """The connection and the settings that receiving and transmitting share."""
 
@@ -59,11 +67,7 @@ class _Pluto:
         self._sdr: Any = None
         self._context: Any = None
         self._buffer: SampleBuffer | None = None
-        # Without a complete URI, libiio would scan USB and the network.
-        require(
-            re.fullmatch(r"(ip|usb|serial):[^:].*|local:", uri),
-            f"{self._name}: name the radio in full, such as pluto:ip:HOST or pluto:usb:1.4.5",
-        )
+        check_address(uri, self._name)
         require(
             settings.clock_source in (None, "internal") and settings.time_source is None,
             f"{self._name}: a Pluto has no time source, and only fw_setenv changes its clock",

@@ -14,7 +14,7 @@ from ..metrics.bound import warn_of_shortage
 from ..plugins import Choice
 from ..profile import Profile
 from ..radio.base import RadioSettings, Source
-from ..radio.connect import open_source
+from ..radio.connect import check_address, open_source
 from ..radio.reader import ReadAhead
 from ..results import Burst
 from ..schemes import SchemeChoice, with_scheme
@@ -117,6 +117,7 @@ def receive(
     radio = RadioSettings(radio=radio) if isinstance(radio, str) else radio
     require(bursts is None or bursts > 0, "bursts must be 1 or more")
     require(seconds is None or seconds > 0, "seconds must be above 0")
+    check_address(radio)
     check_live_outputs(out, reports, record)
     profile = with_scheme(profile, scheme)
     decoder = LiveDecoder(profile, combiner)

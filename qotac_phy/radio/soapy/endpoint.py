@@ -52,12 +52,17 @@ def load_driver() -> Any:
         sys.path.remove(_DEBIAN_PACKAGES)
 
 
+def check_address(args: str, name: str) -> None:
+    """Refuse arguments without a driver's name, for which every module would search for radios."""
+    require(driver_name(args), f"{name}: name the driver, such as soapy:driver=lime")
+
+
 def silence(args: str, settings: RadioSettings) -> None:
     """Open a radio and close it again, so that its module resets it.
 
     SoapySDR has no call that switches a transmitter off without a stream.
     """
-    require(driver_name(args), f"{settings.radio}: name the driver, such as soapy:driver=lime")
+    check_address(args, settings.radio)
     try:
         load_driver().Device(args).close()
     except (RuntimeError, ValueError) as error:
@@ -75,8 +80,7 @@ class SoapyDevice:
         self._name, self._rate = settings.radio, profile.sample_rate
         self._device: Any = None
         self._stream: Any = None
-        # Without a driver's name, every module would search for radios.
-        require(driver_name(args), f"{self._name}: name the driver, such as soapy:driver=lime")
+        check_address(args, self._name)
         self._pulsed = settings.time_source is not None
         self._api = load_driver()
         self._side = self._api.SOAPY_SDR_RX if receive else self._api.SOAPY_SDR_TX
