@@ -153,7 +153,8 @@ class Stream:
                 max(-low, high) <= 2**45,
                 "the range must lie within 2^45 steps of the resolution from 0",
             )
-            require_within("the range over the resolution", round(high) - round(low), 1, MAX_STEPS)
+            steps = round(high) - round(low)
+            require_within("the range divided by the resolution", steps, 1, MAX_STEPS)
 
     def _check_parameters(self) -> None:
         own, needed = _PARAMETERS.get(self.name) or ("", False)

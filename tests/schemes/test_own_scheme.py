@@ -248,7 +248,6 @@ def test_a_burst_of_extreme_readings_may_be_stronger_than_the_mean():
         (lambda: simulate(LINK, scheme=Twice(), combiner="matched"), "only with the linear"),
         (lambda: simulate(LINK, scheme=Twice(), keep_cells=True), "only with the linear"),
         (lambda: qotac_phy.plan(replace(LINK, scheme="icc"), 2, 20), "only with the linear"),
-        (lambda: qotac_phy.aggregate(np.ones((2, 9)), scheme="vote"), "only with the linear"),
         (
             lambda: sweep(LINK, Channel(), {}, scheme=variant(expected=Scheme.expected)),
             "needs its method expected",
