@@ -17,8 +17,8 @@ import numpy as np
 
 from qotac_phy import Receiver, Results, open_capture, run_bench
 from qotac_phy.bench.beacon.downlink import write_beacons
-from qotac_phy.bench.beacon.follow import follow_recording
 from qotac_phy.bench.beacon.follower import Follower
+from qotac_phy.bench.beacon.on_radio import follow_recording
 from qotac_phy.bench.beacon.waveform import BEACON_SAMPLES
 from qotac_phy.bench.run import BenchRun
 from qotac_phy.channel.analogue import band_limited

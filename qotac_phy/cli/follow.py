@@ -81,8 +81,8 @@ def command(
     as_json: options.Json = False,
 ) -> None:
     """Send one device's readings when the access point's beacon asks for them."""
-    from ..bench.beacon.follow import FollowingRadio, follow_recording
     from ..bench.beacon.follower import Follower
+    from ..bench.beacon.on_radio import FollowingRadio, follow_recording
     from ..bench.wire import read_key
     from ..files.output import check_outputs
     from ..files.profiles import load_profile

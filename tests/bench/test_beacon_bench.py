@@ -12,8 +12,8 @@ import numpy as np
 import pytest
 
 from qotac_phy import BenchDevice, InputError, RadioError, doctor, load_bench, open_link, run_bench
-from qotac_phy.bench.beacon.follow import FollowingRadio
 from qotac_phy.bench.beacon.follower import Follower
+from qotac_phy.bench.beacon.on_radio import FollowingRadio
 from qotac_phy.bench.beacon.pool import FollowerProcess, FollowerThread
 from qotac_phy.emulation.medium import Medium
 from qotac_phy.emulation.radio import PERFECT, Chain, Radio

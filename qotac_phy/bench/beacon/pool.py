@@ -25,8 +25,8 @@ from ..device_pool import DevicePool
 from ..messages import Status
 from ..states import RadioState, State, change_state
 from ..wire import read_key
-from .follow import FollowingRadio
 from .follower import Follower
+from .on_radio import FollowingRadio
 from .settings import is_pluto
 
 

@@ -23,8 +23,8 @@ from ..retransmission import RetransmissionQueue
 from ..states import RadioState, State, change_state
 from ..wire import read_key
 from .downlink import Broadcaster, Downlink
-from .follow import RECORDING_DELAY_S
 from .message import MAX_GRANTS, Beacon, Grant, Kind, TimingAdvance, beacon_period
+from .on_radio import RECORDING_DELAY_S
 from .settings import check_duplex
 
 log = logging.getLogger(__name__)
