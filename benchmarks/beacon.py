@@ -16,9 +16,9 @@ from pathlib import Path
 import numpy as np
 
 from qotac_phy import Receiver, Results, open_capture, run_bench
-from qotac_phy.bench.beacon.downlink import write_beacons
+from qotac_phy.bench.beacon.downlink import send_beacons
 from qotac_phy.bench.beacon.follower import Follower
-from qotac_phy.bench.beacon.on_radio import follow_recording
+from qotac_phy.bench.beacon.on_samples import follow_samples, recorded_downlink
 from qotac_phy.bench.beacon.waveform import BEACON_SAMPLES
 from qotac_phy.bench.run import BenchRun
 from qotac_phy.channel.analogue import band_limited
@@ -51,7 +51,7 @@ def recordings(seconds: float = 3.0, beacon_snr_db: float = 10.0) -> str:
     received = complex_noise(rng, (8, len(times))) * noise_power(layout, SNR_DB) ** 0.5
     with tempfile.TemporaryDirectory() as folder:
         beacon, heard, sent = (Path(folder, f"{name}.sigmf-meta") for name in "abc")
-        write_beacons(profile, b"", 0.25, seconds, beacon)
+        send_beacons(profile, beacon, duty=0.25, seconds=seconds)
         downlink = _read(beacon)
         noise_rms = (power(downlink[:BEACON_SAMPLES]).mean() / 10 ** (beacon_snr_db / 10)) ** 0.5
         for k, share in enumerate(np.linspace(-1, 1, 8)):
@@ -64,7 +64,7 @@ def recordings(seconds: float = 3.0, beacon_snr_db: float = 10.0) -> str:
             with new_recording(heard, rate, None, None) as recording:
                 recording.write(Block(samples[None], 0), DOWNLINK_HZ)
             follower = Follower(profile, k, np.stack([f[k], g[k]]), timed=True)
-            follow_recording(follower, open_capture(heard), sent)
+            follow_samples(follower, recorded_downlink(profile, open_capture(heard)), sent)
             uplink = band_limited(_read(sent), (crystal.local(times) - start) * rate, -0.5, 0.5)
             uplink *= phasor(profile.center_frequency * crystal.error(times))
             received += H[:, k, None] * uplink

@@ -17,6 +17,7 @@ from .reading_flags import NO_FLAGS, ReadingFlags, only_value, with_reading_flag
 
 if TYPE_CHECKING:
     from ..bench.beacon.follower import Follower
+    from ..files.text import StrPath
 
 _REPORT_S = 2.0
 
@@ -26,12 +27,12 @@ def _describe(follower: "Follower") -> str:
     if not status.beacons:
         ignored = f"; one was ignored, because {status.ignored}" if status.ignored else ""
         return f"device {follower.device}: no beacon was heard{ignored}"
-    state = "hears the beacon" if status.hears_beacon else "has lost the beacon, which it heard"
+    state = "hears the beacon" if status.hears_beacon else "has lost the beacon. It last heard it"
     waiting = status.hears_beacon and not (status.aligned or follower.finished)
     return (
         f"device {follower.device} {state} at an SNR of {status.snr_db:.1f} dB. "
         f"Its crystal is {status.crystal_ppm:+.2f} ppm off. {status.bursts_sent} burst(s) sent."
-    ) + " It waits for a timing advance from a bench." * waiting
+    ) + (" It waits for a timing advance from a bench." if waiting else "")
 
 
 def _reporter(follower: "Follower") -> Callable[[], None]:
@@ -47,6 +48,32 @@ def _reporter(follower: "Follower") -> Callable[[], None]:
     return report
 
 
+def _follow_without_radio(
+    follower: "Follower", source: str, to: str, inputs: "list[StrPath | None]"
+) -> None:
+    """Follow a recording or a ZeroMQ stream. The output may not replace any of the `inputs`."""
+    from ..bench.beacon.on_samples import follow_samples, recorded_downlink, streamed_downlink
+    from ..bench.beacon.output import output_paths
+    from ..files.output import check_outputs
+    from ..files.recordings.opening import open_capture
+    from ..radio.base import RadioSettings
+    from ..radio.connect import is_radio, is_stream
+    from ..runs.interrupt import stop_requests
+
+    for name in (source, to):
+        require(is_stream(name) or not is_radio(name), f"{name}: give a radio with --radio")
+    capture = None if is_stream(source) else open_capture(source)
+    if not is_stream(to):
+        check_outputs(output_paths(to), [*inputs, *(capture.paths if capture else [])])
+    target = RadioSettings(radio=to) if is_stream(to) else to
+    if capture is not None:
+        follow_samples(follower, recorded_downlink(follower.profile, capture), target)
+        return
+    with stop_requests() as stop:
+        downlink = streamed_downlink(follower, source, stop)
+        follow_samples(follower, downlink, target, stop, _reporter(follower))
+
+
 @with_reading_flags
 def command(
     profile: options.ProfileArgument,
@@ -56,12 +83,23 @@ def command(
         str | None, Option("--radio", metavar="RADIO", help="pluto:ip:HOST or soapy:ARGS.")
     ] = None,
     source: Annotated[
-        Path | None, Option("--from", metavar="FILE", help="A recording of the downlink.")
+        str | None,
+        Option(
+            "--from",
+            metavar="SOURCE",
+            help="In place of a radio: the downlink, as a recording or zmq:tcp://HOST:PORT.",
+        ),
     ] = None,
     to: Annotated[
-        str | None, Option(metavar="FILE", help="With --from: the uplink, as NAME.sigmf-meta.")
+        str | None,
+        Option(
+            metavar="TARGET",
+            help="With --from: the uplink, as NAME.sigmf-meta, NAME.cf32 or zmq:tcp://HOST:PORT.",
+        ),
     ] = None,
-    key_file: Annotated[Path | None, Option(help="The key that the access point has.")] = None,
+    key_file: Annotated[
+        Path | None, Option(help="A file with the same key as the access point's.")
+    ] = None,
     max_duty: Annotated[
         float, Option(help="The largest fraction of the time in which this device transmits.")
     ] = 0.9,
@@ -82,13 +120,11 @@ def command(
 ) -> None:
     """Send one device's readings when the access point's beacon asks for them."""
     from ..bench.beacon.follower import Follower
-    from ..bench.beacon.on_radio import FollowingRadio, follow_recording
+    from ..bench.beacon.on_radio import FollowingRadio
+    from ..bench.beacon.settings import is_pluto
     from ..bench.wire import read_key
-    from ..files.output import check_outputs
     from ..files.profiles import load_profile
     from ..files.readings.load import load_readings
-    from ..files.recordings.opening import open_capture
-    from ..files.recordings.recording import recording_paths
     from ..processes import short_garbage_collections
     from ..radio.base import RadioSettings
     from ..runs.interrupt import stop_requests
@@ -98,9 +134,15 @@ def command(
         (radio is None) == (source is not None) == (to is not None),
         "give either --radio, or both --from and --to",
     )
-    require(
-        to is None or to.endswith((".sigmf-meta", ".sigmf-data")),
-        f"{to}: --to must be NAME.sigmf-meta",
+    require(not (as_json and to == "-"), "--json and --to - cannot share the standard output")
+    settings = RadioSettings(
+        radio=radio or "",
+        gain_db=gain,
+        antenna=antenna,
+        downlink_gain_db=downlink_gain,
+        downlink_antenna=downlink_antenna,
+        clock_source=clock_source,
+        channel=channel,
     )
     link = with_scheme(load_profile(profile), load_scheme(scheme))
     path = only_value("--values", values)
@@ -108,29 +150,17 @@ def command(
         link,
         device,
         load_readings(path, link, device=device, **reading),
-        timed=not (radio or "").startswith("pluto:"),
+        timed=not is_pluto(settings),
         key=read_key(key_file),
         max_duty=max_duty,
         latency_us=latency_us,
     )
-    if radio is not None:
-        settings = RadioSettings(
-            radio=radio,
-            gain_db=gain,
-            antenna=antenna,
-            downlink_gain_db=downlink_gain,
-            downlink_antenna=downlink_antenna,
-            clock_source=clock_source,
-            channel=channel,
-        )
+    if source is not None and to is not None:
+        _follow_without_radio(follower, source, to, [profile, path, key_file, *code_files(scheme)])
+    else:
         sys.setswitchinterval(0.001)  # Neither of the radio's two threads may wait for long.
         with stop_requests() as stop, short_garbage_collections():
             FollowingRadio(follower, settings, stop, on_block=_reporter(follower)).run()
-    elif source is not None and to is not None:
-        capture = open_capture(source)
-        inputs = [profile, path, key_file, *capture.paths, *code_files(scheme)]
-        check_outputs(recording_paths(to), inputs)
-        follow_recording(follower, capture, to)
     if as_json:
         print_json(asdict(follower.status))
     if not follower.status.beacons:

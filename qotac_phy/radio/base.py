@@ -1,5 +1,6 @@
 """The interface that every radio offers to the rest of the package."""
 
+import threading
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -154,6 +155,8 @@ class Sink(_Endpoint):
 
     #: The number of underflows, and of timed bursts that came too late.
     slips: int = 0
+    #: When this event is set, a ZeroMQ stream drops the samples that its peer does not take.
+    stop_waiting: threading.Event | None = None
     _watchdog: Watchdog | None = None
 
     @property

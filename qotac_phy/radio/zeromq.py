@@ -184,9 +184,14 @@ class ZmqSink(Sink):
             message = samples[first : first + _SENT_SAMPLES]
             self._count_peers()
             while not self._wait():
+                if self._is_stopped():
+                    return
                 self._count_peers()
             link.socket.send(message.tobytes())
             self._lag_s = max(self._lag_s - len(message) / self._sample_rate, 0)
+
+    def _is_stopped(self) -> bool:
+        return self.stop_waiting is not None and self.stop_waiting.is_set()
 
     def _wait(self) -> bool:
         """Wait a short time for room in the queue, and warn if the peer is far behind."""
@@ -205,8 +210,8 @@ class ZmqSink(Sink):
     def drain(self) -> None:
         """Wait until the peer has taken all samples. This also closes the socket."""
         self._count_peers()
-        closing = self._link.close(linger_ms=-1)
-        while closing is not None and closing.is_alive():
+        closing = self._link.close(linger_ms=0 if self._is_stopped() else -1)
+        while closing is not None and closing.is_alive() and not self._is_stopped():
             closing.join(PATIENCE_S)
             if closing.is_alive():
                 self._link.warn("waiting for the receiver to take the last samples")

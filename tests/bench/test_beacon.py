@@ -6,10 +6,12 @@ import json
 import subprocess
 import sys
 import zlib
+from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
 import pytest
+import zmq
 
 from qotac_phy import load_profile
 from qotac_phy.bench.beacon.detector import BeaconDetector
@@ -27,7 +29,17 @@ from qotac_phy.dsp import Block, interpolate
 from qotac_phy.files.profiles import profile_text
 from qotac_phy.files.recordings.recording import new_recording
 from qotac_phy.schemes import layout_of
-from tests.support import H2, ROOT, assert_calibrated, decode, gaussian, profile, readings, rows_of
+from tests.support import (
+    H2,
+    ROOT,
+    assert_calibrated,
+    decode,
+    free_port,
+    gaussian,
+    profile,
+    readings,
+    rows_of,
+)
 
 RATE, UPLINK_HZ, DOWNLINK_HZ = 250e3, 915e6, 905e6
 TUNING = {"sample_rate": RATE, "center_frequency": UPLINK_HZ, "downlink_frequency": DOWNLINK_HZ}
@@ -56,6 +68,15 @@ def heard_by(samples, ppm, start=0.0, snr_db=10, seed=0):
     carrier = np.exp(-2j * np.pi * DOWNLINK_HZ * ppm * 1e-6 * times / RATE)
     noise = gaussian(np.random.default_rng(seed), len(times)) * 0.25 * 10 ** (-snr_db / 20)
     return (interpolate(samples, times) * carrier + noise).astype(np.complex64)
+
+
+@contextmanager
+def started(line):
+    with subprocess.Popen([sys.executable, "-m", "qotac_phy", *line.split()]) as process:
+        try:
+            yield process
+        finally:
+            process.kill()
 
 
 def burst_starts(samples):
@@ -229,12 +250,42 @@ def test_bad_input_is_refused(qotac, files):
     record("b", downlink(0.1), rate=1e6)
     assert "sample rate" in error(FOLLOW)
     assert "either --radio" in error(FOLLOW, "--radio", "pluto:usb:1.2.3")
+    on_radio = FOLLOW.split(" --from")[0]
+    assert "one direction" in error(on_radio, "--radio", f"zmq:tcp://127.0.0.1:{free_port()}")
+    assert "must end in .sigmf-meta" in error(FOLLOW.replace("up.sigmf-meta", "up.txt"))
     assert "largest duty" in error(FOLLOW, "--max-duty", 2)
     assert "b.sigmf" in error(FOLLOW.replace("up.", "b."))
     assert qotac("beacon link.toml --to x.sigmf-meta --duty 1").refuses("duty")
+    long_bursts = profile(values_per_burst=16384, spreading=6, **TUNING)
+    Path("link.toml").write_text(profile_text(long_bursts))
+    assert qotac("beacon link.toml --to x.sigmf-meta").refuses("Lower values_per_burst")
     Path("link.toml").write_text(profile_text(profile()))
     assert qotac("beacon link.toml --to x.sigmf-meta").refuses("downlink_frequency")
     assert not list(Path().glob("[ux]*"))
+
+
+def test_beacon_and_follow_exchange_samples_over_zeromq(qotac, files):
+    """The uplink is the same as on recordings, and `follow` ends when its rows have been sent."""
+    Path("d0.csv").write_text("f,g\n" + "20,1\n" * 450)
+    qotac("beacon link.toml --to b.sigmf-meta --seconds 1.5")
+    qotac(FOLLOW)
+    down, up = (f"tcp://127.0.0.1:{free_port()}" for _ in range(2))
+    follow = FOLLOW.replace("b.sigmf-meta", f"zmq:{down}").replace("up.sigmf-meta", f"zmq:{up}")
+    data = b""
+    with (
+        zmq.Context() as context,
+        context.socket(zmq.PULL) as pull,
+        started(f"beacon link.toml --to zmq:{down}") as beacon,
+        started(follow) as device,
+    ):
+        pull.connect(up)
+        while device.poll() is None or pull.poll(200):
+            data += pull.recv() if pull.poll(50) else b""
+        beacon.terminate()  # It must stop although its peer has gone.
+        assert (device.returncode, beacon.wait(120)) == (0, 0)
+    sent, recorded = np.frombuffer(data, "<c8"), samples_of("up")
+    assert len(burst_starts(sent)) == 5
+    np.testing.assert_allclose(sent, recorded[: len(sent)], atol=1e-3)
 
 
 def test_a_device_does_not_load_numba(files):

@@ -150,6 +150,8 @@ def test_the_ready_file_loads_and_unfit_benches_are_refused(qotac):
         replace(bench, profile=replace(bench.profile, precoding="joint"))
     with pytest.raises(InputError, match="ip: address"):
         replace(bench, devices=(BenchDevice(radio="pluto:usb:1.2.3"), bench.devices[1]))
+    with pytest.raises(InputError, match=r"half duplex.*qotac join"):
+        replace(bench, devices=(BenchDevice(radio="soapy:driver=hackrf"), bench.devices[1]))
     with pytest.raises(InputError, match="cannot also be a device"):
         replace(bench, devices=(BenchDevice(radio=bench.access_point.radio), bench.devices[1]))
     with virtual_bench() as virtual, pytest.raises(InputError, match="federated learning"):

@@ -1,8 +1,8 @@
 """Make the downlink's stream of samples, and send it to a radio or a recording."""
 
-import logging
 import math
 import secrets
+import sys
 import threading
 from collections.abc import Callable
 
@@ -10,7 +10,6 @@ import numpy as np
 
 from ...dsp import Block, Complex
 from ...errors import RadioError, require
-from ...files.recordings.recording import NO_CHANNEL, new_recording
 from ...files.text import StrPath
 from ...profile import Profile
 from ...radio.base import RadioSettings, Sink, Source, block_samples
@@ -19,10 +18,9 @@ from ...schemes import layout_of
 from ...settings import require_within
 from ..config import MAX_DUTY
 from .message import Beacon, BeaconCodec, Grant, Kind, beacon_period
-from .settings import downlink_profile, downlink_radio
+from .output import open_output
+from .settings import check_burst_duration, downlink_profile, downlink_radio
 from .waveform import BEACON_SAMPLES, beacon_grid, modulate_grid
-
-log = logging.getLogger(__name__)
 
 #: A function of a beacon's number and the run's identifier, which returns that beacon.
 Content = Callable[[int, int], Beacon]
@@ -31,7 +29,6 @@ Content = Callable[[int, int], Beacon]
 # that are due within `_ANNOUNCED_S`.
 _FIRST_BURST_S = 0.5
 _ANNOUNCED_S = 0.5
-_LONGEST_RECORDING_S = 3600
 _CLOSING_WAIT_S = 10.0
 
 
@@ -41,6 +38,7 @@ class Downlink:
     def __init__(
         self, profile: Profile, key: bytes, content: Content, run_id: int | None = None
     ) -> None:
+        check_burst_duration(profile)
         self._codec, self._content = BeaconCodec(profile, key), content
         self._run_id = secrets.randbits(16) if run_id is None else run_id
         self._period = beacon_period(profile)
@@ -71,36 +69,29 @@ def regular_bursts(profile: Profile, duty: float) -> Content:
     return content
 
 
-def write_beacons(profile: Profile, key: bytes, duty: float, seconds: float, path: StrPath) -> None:
-    """Write `seconds` of the downlink as a SigMF recording."""
-    frequency = downlink_profile(profile).center_frequency
-    require_within("seconds", seconds, 0.02, _LONGEST_RECORDING_S)
-    downlink = Downlink(profile, key, regular_bursts(profile, duty), run_id=0)
-    length, description = round(seconds * profile.sample_rate), f"A beacon; {NO_CHANNEL}."
-    with new_recording(path, profile.sample_rate, profile, description) as recording:
-        while (start := downlink.position) < length:
-            recording.write(Block(downlink.read()[None, : length - start], start), frequency)
-
-
 def send_beacons(
     profile: Profile,
-    key: bytes,
-    duty: float,
-    seconds: float | None,
-    radio: RadioSettings,
-    stop: threading.Event,
+    target: StrPath | RadioSettings,
+    *,
+    key: bytes = b"",
+    duty: float = 0.25,
+    seconds: float | None = None,
+    stop: threading.Event | None = None,
 ) -> float:
-    """Transmit the downlink until `seconds` have passed or `stop` is set. Return its duration."""
-    tuned = downlink_profile(profile)
-    require(seconds is None or seconds > 0, "seconds must be above 0")
-    downlink = Downlink(profile, key, regular_bursts(profile, duty))
-    with open_sink(radio, tuned) as sink:
-        while downlink.position < (seconds or math.inf) * profile.sample_rate and not stop.is_set():
-            sink.write(downlink.read())
-        sink.drain()
-    if sink.slips:
-        log.warning("%s: the buffer ran dry (underflow) %d time(s)", radio.radio, sink.slips)
-    return downlink.position / profile.sample_rate
+    """Send beacons that ask for regular bursts, and return for how many seconds they were sent.
+
+    The downlink ends after `seconds`, or when `stop` is set.
+    """
+    frequency = downlink_profile(profile).center_frequency
+    require(seconds is None or 0 < seconds < math.inf, "seconds must be above 0")
+    # With a fixed run identifier, the same command always writes the same file.
+    run_id = None if isinstance(target, RadioSettings) else 0
+    downlink = Downlink(profile, key, regular_bursts(profile, duty), run_id)
+    length = sys.maxsize if seconds is None else round(seconds * profile.sample_rate)
+    with open_output(target, profile, frequency, "A beacon", stop) as write:
+        while (start := downlink.position) < length and not (stop and stop.is_set()):
+            write(Block(downlink.read()[: length - start], start))
+    return min(downlink.position, length) / profile.sample_rate
 
 
 class Broadcaster:

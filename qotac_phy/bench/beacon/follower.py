@@ -30,7 +30,7 @@ from .message import (
     beacon_period,
     ranging_number,
 )
-from .settings import downlink_profile
+from .settings import check_burst_duration, downlink_profile
 from .waveform import BEACON_SAMPLES
 
 log = logging.getLogger(__name__)
@@ -90,6 +90,7 @@ class Follower:
     ) -> None:
         require_within("the largest duty", max_duty, 0.001, 1)
         require_within("the latency in µs", latency_us, -1e4, 1e4)
+        check_burst_duration(profile)
         self.profile, self.device, self.timed = profile, device, timed
         self._downlink_hz = downlink_profile(profile).center_frequency
         self._transmitter, self._readings, self._seed = Transmitter(profile, device), readings, seed

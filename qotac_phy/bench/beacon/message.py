@@ -16,6 +16,8 @@ from ..node import link_identity
 VERSION = 1
 MESSAGE_BYTES = 120
 MAX_GRANTS = 5
+#: The access point announces each burst at least this many seconds before it is due.
+NOTICE_S = 0.2
 
 _HEAD = struct.Struct(">BB4sHIQI")
 _ADVANCE = struct.Struct(">BIi")

@@ -1,4 +1,4 @@
-"""Run a `Follower` on a radio, or on recordings."""
+"""Run a `Follower` on a full-duplex radio."""
 
 import logging
 import statistics
@@ -8,57 +8,19 @@ from collections.abc import Callable
 from contextlib import ExitStack
 
 from ...dsp import Block
-from ...errors import InputError, RadioError, require
-from ...files.recordings.capture import Capture
-from ...files.recordings.recording import NO_CHANNEL, new_recording
-from ...files.text import StrPath
-from ...radio.base import RadioSettings, Sink, Source, block_samples, rate_matches
+from ...errors import InputError, RadioError
+from ...radio.base import RadioSettings, Sink, Source, block_samples
 from ...radio.connect import open_sink, open_source
 from .follower import Follower
 from .settings import check_address, check_duplex, downlink_profile, downlink_radio, is_pluto
 
 log = logging.getLogger(__name__)
 
-#: On recordings, the output depends on no input that is more recent than this.
-RECORDING_DELAY_S = 0.2
-_RECORDING_STEP_S = 0.01
 # A timed burst is handed to the radio this many buffers before it is due.
 _TIMED_LEAD_BUFFERS = 6
 # The offset between a Pluto's two streams is first estimated as the median over this many writes.
 _OFFSET_WRITES = 9
 _REOPEN_S = 0.5
-
-
-def follow_recording(follower: Follower, capture: Capture, path: StrPath) -> None:
-    """Write what the device transmits while it receives the first antenna of a recording."""
-    profile, rate = follower.profile, follower.profile.sample_rate
-    downlink_hz = downlink_profile(profile).center_frequency
-    require(
-        rate_matches(profile, capture.sample_rate or rate),
-        f"{capture.name}: its sample rate is {capture.sample_rate or 0:.0f}, "
-        f"but the profile's is {rate:.0f}",
-    )
-    delay, step = round(RECORDING_DELAY_S * rate), round(_RECORDING_STEP_S * rate)
-    waiting: deque[Block] = deque()
-    description = f"What device {follower.device} transmits as it follows a beacon; {NO_CHANNEL}."
-    with new_recording(path, rate, profile, description) as recording:
-        for block, frequency in capture.blocks():
-            require(
-                abs((frequency or downlink_hz) - downlink_hz) < 1,
-                f"{capture.name}: was recorded at {frequency or 0:.0f} Hz, "
-                f"but the profile's downlink_frequency is {downlink_hz:.0f} Hz",
-            )
-            for first in range(0, block.samples.shape[1], step):
-                piece = Block(block.samples[0, first : first + step], block.position + first)
-                while waiting and waiting[0].end <= piece.position - delay:
-                    follower.receive(waiting.popleft())
-                waiting.append(piece)
-                sent = follower.render(piece.position, len(piece.samples))
-                recording.write(Block(sent[None], piece.position), profile.center_frequency)
-    for (
-        piece
-    ) in waiting:  # These samples no longer change the output, but they count in the status.
-        follower.receive(piece)
 
 
 def _retune(follower: Follower, sink: Sink, offset_hz: float | None) -> None:

@@ -23,8 +23,7 @@ from ..retransmission import RetransmissionQueue
 from ..states import RadioState, State, change_state
 from ..wire import read_key
 from .downlink import Broadcaster, Downlink
-from .message import MAX_GRANTS, Beacon, Grant, Kind, TimingAdvance, beacon_period
-from .on_radio import RECORDING_DELAY_S
+from .message import MAX_GRANTS, NOTICE_S, Beacon, Grant, Kind, TimingAdvance, beacon_period
 from .settings import check_duplex
 
 log = logging.getLogger(__name__)
@@ -80,7 +79,7 @@ class BeaconScheduler:
         self._sounding_period = math.ceil(layout.sounding.burst_samples / bench.duty)
         self._modulus = min(burst_modulus(layout), burst_modulus(layout.sounding))
         # A device must know of a burst this many samples before it is due.
-        self._lead = max(bench.lead_buffers * self._block, round(RECORDING_DELAY_S * self._rate))
+        self._lead = max(bench.lead_buffers * self._block, round(NOTICE_S * self._rate))
         self._slots: dict[tuple[Kind, int], _Slot] = {}
         # The time of each device's open ranging grant.
         self._ranging: dict[int, int] = {}
