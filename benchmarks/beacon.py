@@ -4,6 +4,7 @@
 
 Without arguments, it runs the first three, which do not depend on the computer's speed.
 `real-time` takes a minute and needs an idle computer. All but `recordings` need the Pluto driver.
+`twenty-without-images` and `twenty-with-network` show where the error of `twenty` comes from.
 """
 
 import json
@@ -12,6 +13,7 @@ import sys
 import tempfile
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -24,7 +26,7 @@ from qotac_phy.bench.run import BenchRun
 from qotac_phy.channel.analogue import band_limited
 from qotac_phy.channel.faults import noise_power
 from qotac_phy.dsp import Block, Complex, complex_noise, phasor, power, to_db
-from qotac_phy.emulation.radio import PERFECT, Analogue, Crystal
+from qotac_phy.emulation.radio import Analogue, Crystal
 from qotac_phy.emulation.virtual import READY_PROFILE, VirtualBench
 from qotac_phy.files.recordings.recording import new_recording
 from qotac_phy.metrics.bound import ideal_nmse
@@ -63,7 +65,7 @@ def recordings(seconds: float = 3.0, beacon_snr_db: float = 10.0) -> str:
             samples += noise_rms * complex_noise(rng, samples.shape)
             with new_recording(heard, rate, None, None) as recording:
                 recording.write(Block(samples[None], 0), DOWNLINK_HZ)
-            follower = Follower(profile, k, np.stack([f[k], g[k]]), timed=True)
+            follower = Follower(profile, k, np.stack([f[k], g[k]]), has_timestamps=True)
             follow_samples(follower, recorded_downlink(profile, open_capture(heard)), sent)
             uplink = band_limited(_read(sent), (crystal.local(times) - start) * rate, -0.5, 0.5)
             uplink *= phasor(profile.center_frequency * crystal.error(times))
@@ -87,32 +89,41 @@ def _outcome(summary: dict, bound_db: float) -> str:
     )
 
 
-def _twenty(analogue: Analogue) -> str:
+def _twenty(**settings: Any) -> str:
     profile = replace(PROFILE, devices=20, spreading=10, values_per_burst=240)
     with VirtualBench(
-        "pluto", profile=profile, beacon=True, analogue=analogue, **CRYSTALS
+        "pluto", profile=profile, **({"beacon": True} | CRYSTALS | settings)
     ) as virtual:
         run = run_bench(replace(virtual.bench, duty=0.5), bursts=100)
     return _outcome(run.summary(), virtual.bound_db)
 
 
 def twenty() -> str:
-    """Twenty emulated Plutos in lockstep, with two antennas and a spreading of 10.
-
-    The bound leaves out the radios' IQ images, LO leakage and phase noise, so the trial also runs
-    without them.
-    """
-    return f"{_twenty(Analogue())}. Without RF impairments: {_twenty(PERFECT)}"
+    """Twenty emulated Plutos in lockstep, with two antennas and a spreading of 10."""
+    return _twenty()
 
 
-def _loss(direction: str) -> str:
+def twenty_without_images() -> str:
+    """The same without the transmitters' IQ images, which the bound does not include."""
+    return _twenty(analogue=Analogue(image_db=-300))
+
+
+def twenty_with_network() -> str:
+    """The same radios without a beacon, where the bench corrects each burst over a network."""
+    return _twenty(beacon=False)
+
+
+def _loss(direction: str, after_bursts: int) -> tuple[float, int, int]:
+    """Return the seconds until a burst is whole again, the wrong unflagged rows, and all rows."""
     rng, events = np.random.default_rng(0), {}
-    f, g = (rng.uniform(*stream.range, (2, 300 * 960)) for stream in PROFILE.streams)
-    with VirtualBench("pluto", profile=PROFILE, beacon=True, **CRYSTALS) as virtual:
+    f, g = (rng.uniform(*stream.range, (2, 200 * 960)) for stream in PROFILE.streams)
+    with VirtualBench(
+        "pluto", profile=PROFILE, beacon=True, seed=after_bursts, **CRYSTALS
+    ) as virtual:
 
         def watch(run: BenchRun) -> None:
             now = virtual.medium.now
-            if run.bursts_whole >= 20 and "lost" not in events:
+            if run.bursts_whole >= after_bursts and "lost" not in events:
                 events["lost"] = now
                 getattr(virtual.emulators[-1].radio, f"{direction}_times").append(now)
             if run.devices[-1].locks > 1:
@@ -124,15 +135,23 @@ def _loss(direction: str) -> str:
     true_f, true_g = f.mean(axis=0)[rows.index], np.exp(np.log(g).mean(axis=0))[rows.index]
     wrong = (true_f < rows.f_low) | (true_f > rows.f_high)
     wrong |= (true_g < rows.g_low) | (true_g > rows.g_high)
-    return (
-        f"{direction}: whole bursts again after {events.get('back', np.inf) - events['lost']:.2f} s"
-        f", {np.sum(wrong & (rows.flagged == 0))} of {len(rows)} rows wrong and unflagged"
-    )
+    seconds = events.get("back", np.inf) - events["lost"]
+    return seconds, int(np.sum(wrong & (rows.flagged == 0))), len(rows)
 
 
 def losses() -> str:
-    """One of two emulated Plutos loses samples. A row is wrong if its interval misses the truth."""
-    return "; ".join(_loss(direction) for direction in ("overflow", "underflow"))
+    """One of two emulated Plutos loses samples. A row is wrong if its interval misses the truth.
+
+    Each direction is tried three times, with different channels and at different moments.
+    """
+    lines = []
+    for direction in ("overflow", "underflow"):
+        seconds, wrong, rows = zip(*(_loss(direction, n) for n in (5, 12, 20)), strict=True)
+        lines.append(
+            f"{direction}: whole bursts again after {min(seconds):.2f} to {max(seconds):.2f} s, "
+            f"{sum(wrong)} of {sum(rows)} rows wrong and unflagged"
+        )
+    return "; ".join(lines)
 
 
 def real_time(seconds: float = 60.0) -> str:
@@ -146,7 +165,14 @@ def real_time(seconds: float = 60.0) -> str:
     return _outcome(summary, summary["bound_db"])
 
 
-TRIALS = {"recordings": recordings, "twenty": twenty, "losses": losses, "real-time": real_time}
+TRIALS = {
+    "recordings": recordings,
+    "twenty": twenty,
+    "losses": losses,
+    "real-time": real_time,
+    "twenty-without-images": twenty_without_images,
+    "twenty-with-network": twenty_with_network,
+}
 
 if __name__ == "__main__":
     for name in sys.argv[1:] or list(TRIALS)[:3]:
