@@ -152,6 +152,8 @@ def _check_beacon(bench: Bench) -> None:
         all(device.radio != bench.access_point.radio for device in bench.devices),
         "the access point's radio sends the beacon, so it cannot also be a device",
     )
+    local = [device.radio for device in bench.devices if device.radio != REMOTE]
+    require(len(set(local)) == len(local), "with a beacon, each device needs a radio of its own")
 
 
 def all_devices_local(bench: Bench) -> bool:

@@ -91,14 +91,14 @@ class DeviceController:
             self.offer = status.offer
         if status.state == RadioState.FAILED:
             if self.state != State.ABSENT:
-                self._drop_lock(State.ABSENT, status.error, now + self._retry)
+                self.drop_lock(State.ABSENT, status.error, now + self._retry)
             return
         if self.state == State.STARTING and status.state == RadioState.RUNNING:
             change_state(self.public_state, State.SEARCHING)
             self.due, self.tracker = now, Tracker(self._bench.profile, now)
         elif self._free and status.slips > before.slips and self.tracker.has_measurement:
             reason = "its transmit buffer underflowed; lower duty"
-            self._drop_lock(State.SEARCHING, reason, now, keep_cfo=True)
+            self.drop_lock(State.SEARCHING, reason, now, keep_cfo=True)
         if self._free and status.state == RadioState.RUNNING:
             self.tracker.follow_queue(status.written, now)
         if self.locked:
@@ -111,9 +111,9 @@ class DeviceController:
         assert self.connection is not None
         self.connection.close()
         self.connection = self.offer = None
-        self._drop_lock(State.ABSENT, f"the connection to it was lost: {error}", now)
+        self.drop_lock(State.ABSENT, f"the connection to it was lost: {error}", now)
 
-    def _drop_lock(self, state: State, reason: str, due: float, keep_cfo: bool = False) -> None:
+    def drop_lock(self, state: State, reason: str, due: float, keep_cfo: bool = False) -> None:
         """Fall back to an earlier state, cancel the device's orders, and try again at `due`."""
         if self.locked:
             log.warning("device %d lost its lock: %s", self.device, reason)
@@ -141,6 +141,20 @@ class DeviceController:
 
     def on_received(self, order: Order, burst: Burst) -> None:
         """Update the device's timing and CFO from a burst in which its pilots were found."""
+        self.note_measurement(burst)
+        if self._free:
+            state = self.public_state
+            assert state.delay_samples is not None and state.offset_hz is not None
+            arrival = burst.position + state.delay_samples
+            self.tracker.observe(order, arrival, burst.offset_hz + state.offset_hz)
+            state.crystal_ppm = self.tracker.crystal_ppm
+            if not self.tracker.knows_drift:
+                self.due = 0
+                return
+        self.lock()
+
+    def note_measurement(self, burst: Burst) -> None:
+        """Store the device's SNR, delay and CFO from a burst in which its pilots were found."""
         seen, public_state, k = burst.measurement, self.public_state, self.device
         assert seen is not None
         snr_db, public_state.delay_samples, public_state.offset_hz = (
@@ -150,16 +164,12 @@ class DeviceController:
         before = snr_db if public_state.snr_db is None or not self.locked else public_state.snr_db
         public_state.snr_db = 0.9 * before + 0.1 * snr_db
         self._misses = 0
-        if self._free:
-            arrival = burst.position + public_state.delay_samples
-            self.tracker.observe(order, arrival, burst.offset_hz + public_state.offset_hz)
-            public_state.crystal_ppm = self.tracker.crystal_ppm
-            if not self.tracker.knows_drift:
-                self.due = 0
-                return
+
+    def lock(self) -> None:
+        """Note that the device's bursts are aligned with the others'."""
         if not self.locked:
-            log.info("device %d is locked", k)
-            change_state(public_state, State.LOCKED)
+            log.info("device %d is locked", self.device)
+            change_state(self.public_state, State.LOCKED)
 
     def on_missed(self, now: int) -> None:
         """Note that the device's pilots were not found in a burst that it was ordered to send."""
@@ -168,7 +178,13 @@ class DeviceController:
             return
         self._misses += 1
         if self.state != State.SEARCHING and self._misses >= _MAX_MISSES:
-            self._drop_lock(State.SEARCHING, f"it was missing from {_MAX_MISSES} bursts", now)
+            self.drop_lock(State.SEARCHING, f"it was missing from {_MAX_MISSES} bursts", now)
         elif not self.locked:
             self.due = now + self._retry * self._free
             self.tracker.lose()
+
+
+def allowed_senders(controllers: list[DeviceController], need_all: bool) -> list[DeviceController]:
+    """Return the locked devices. With `need_all`, return none unless all devices are locked."""
+    locked = [controller for controller in controllers if controller.locked]
+    return [] if need_all and len(locked) < len(controllers) else locked

@@ -1,6 +1,7 @@
 """The devices of one run, on this host or on others, and their readings."""
 
 import pickle
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from contextlib import ExitStack, closing, suppress
 from typing import Any
@@ -74,52 +75,20 @@ def local_readings(
     return loaded, None
 
 
-class DevicePool:
-    """Start the local devices, accept the remote ones, and exchange messages with all of them."""
+class BaseDevicePool(ABC):
+    """The devices of one run, with their readings. `close` returns when their radios are silent."""
 
     def __init__(self, bench: Bench, readings: Sequence[Real | None]) -> None:
-        require(
-            bench.timing != "beacon",
-            'federated learning exchanges messages with each device, so it needs timing = "free" '
-            'or "timed"',
-        )
-        self._bench, self._readings = bench, readings
+        self._bench, self._readings, self._stack = bench, readings, ExitStack()
         self.controllers = [DeviceController(bench, k) for k in range(bench.profile.devices)]
-        self._nodes: dict[int, Node | NodeProcess] = {}
-        self._listener = None
-        with ExitStack() as stack:
-            for k, device in enumerate(bench.devices):
-                if device.radio != REMOTE:
-                    node = stack.enter_context(closing(_local_node(bench, k, self._readings[k])))
-                    self._nodes[k] = self.controllers[k].connection = node
-            # Wait until all processes have started, before any radio begins to stream.
-            for node in self._nodes.values():
-                node.send(Request())
-            for node in self._nodes.values():
-                node.receive()
-            if len(self._nodes) < len(self.controllers):
-                self._listener = stack.enter_context(closing(Listener(bench)))
-            self._stack = stack.pop_all()
 
-    def load(self, device: int, readings: Real) -> None:
-        """Replace the readings of a device on this host."""
-        self._nodes[device].load(readings)
-
+    @abstractmethod
     def exchange(self, now: int) -> None:
-        """Send each device its pending orders, and read its status."""
-        while self._listener is not None and not self._listener.joined.empty():
-            k, connection = self._listener.joined.get()
-            self.controllers[k].connection = connection
-        for controller in self.controllers:
-            controller.send_request(now)
-        for controller in self.controllers:
-            controller.receive_status(now)
-        for k, node in self._nodes.items():
-            # A failure before the first lock points to a wrong setting, so it ends the run.
-            # So does a mistake in a scheme. After any other failure, the radio is opened again.
-            locks = self.controllers[k].public_state.locks
-            if node.error is not None and (not locks or isinstance(node.error, InputError)):
-                raise node.error
+        """Look after the devices once for each block of samples. Raise any error that is fatal."""
+
+    @abstractmethod
+    def stop_devices(self) -> None:
+        """Tell all devices that the run has ended."""
 
     def rows(self, bursts: int | None) -> int:
         """Return how many rows to send: as many as every device has, in at most `bursts` bursts."""
@@ -164,12 +133,58 @@ class DevicePool:
             "Check gains and cables with qotac doctor"
         )
 
+    def close(self) -> None:
+        self._stack.close()
+
+
+class DevicePool(BaseDevicePool):
+    """Start the local devices, accept the remote ones, and exchange messages with all of them."""
+
+    def __init__(self, bench: Bench, readings: Sequence[Real | None]) -> None:
+        require(
+            bench.timing != "beacon",
+            'federated learning exchanges messages with each device, so it needs timing = "free" '
+            'or "timed"',
+        )
+        super().__init__(bench, readings)
+        self._nodes: dict[int, Node | NodeProcess] = {}
+        self._listener = None
+        with ExitStack() as stack:
+            for k, device in enumerate(bench.devices):
+                if device.radio != REMOTE:
+                    node = stack.enter_context(closing(_local_node(bench, k, self._readings[k])))
+                    self._nodes[k] = self.controllers[k].connection = node
+            # Wait until all processes have started, before any radio begins to stream.
+            for node in self._nodes.values():
+                node.send(Request())
+            for node in self._nodes.values():
+                node.receive()
+            if len(self._nodes) < len(self.controllers):
+                self._listener = stack.enter_context(closing(Listener(bench)))
+            self._stack = stack.pop_all()
+
+    def load(self, device: int, readings: Real) -> None:
+        """Replace the readings of a device on this host."""
+        self._nodes[device].load(readings)
+
+    def exchange(self, now: int) -> None:
+        """Send each device its pending orders, and read its status."""
+        while self._listener is not None and not self._listener.joined.empty():
+            k, connection = self._listener.joined.get()
+            self.controllers[k].connection = connection
+        for controller in self.controllers:
+            controller.send_request(now)
+        for controller in self.controllers:
+            controller.receive_status(now)
+        for k, node in self._nodes.items():
+            # A failure before the first lock points to a wrong setting, so it ends the run.
+            # So does a mistake in a scheme. After any other failure, the radio is opened again.
+            locks = self.controllers[k].public_state.locks
+            if node.error is not None and (not locks or isinstance(node.error, InputError)):
+                raise node.error
+
     def stop_devices(self) -> None:
-        """Tell all devices that the run has ended."""
         for connection in (c.connection for c in self.controllers if c.connection):
             with suppress(RadioError):
                 connection.send(Request(end=True))
                 connection.receive()
-
-    def close(self) -> None:
-        self._stack.close()

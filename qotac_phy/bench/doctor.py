@@ -6,7 +6,6 @@ Only the radios that the user names are opened. There is no search for radios.
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
 
 import numpy as np
 
@@ -19,6 +18,7 @@ from ..radio.connect import load_driver, open_sink, open_source
 from ..runs.survey import Survey
 from ..settings import require_known, require_within
 from .beacon.check import check_downlink
+from .findings import THROUGHPUT_ADVICE, Check
 from .host_speed import measure_host_speed
 
 # A pulse per second must show within this time.
@@ -29,18 +29,6 @@ _SLOW = 0.9
 _QUIETEST_DBFS = -66
 # A peak this close to full scale has probably been clipped.
 _LOUDEST_PEAK_DBFS = -1
-
-
-@dataclass(frozen=True)
-class Check:
-    """The result of one check.
-
-    `outcome` is "ok", "note" or "fault". For a note or a fault, `text` says what to do.
-    """
-
-    subject: str
-    outcome: str
-    text: str
 
 
 def _drivers(named: Sequence[RadioSettings]) -> Iterator[Check]:
@@ -58,8 +46,7 @@ def _rate(name: str, profile: Profile, samples: int, elapsed_s: float, losses: i
     rate = samples / max(elapsed_s, 1e-9)
     text = f"{rate / 1e6:.2f} of {profile.sample_rate / 1e6:.2f} MS/s, with {losses} loss(es)"
     if losses or rate < _SLOW * profile.sample_rate:
-        fix = "Lower sample_rate or the number of channels, and use a USB port without a hub"
-        return Check(f"{name} rate", "fault", f"{text}. {fix}")
+        return Check(f"{name} rate", "fault", f"{text}. {THROUGHPUT_ADVICE}")
     return Check(f"{name} rate", "ok", text)
 
 
@@ -210,8 +197,8 @@ def doctor(
     for radio in transmitters:
         with _faults_to(checks, radio):
             checks += _transmitter(radio, profile, seconds, shared)
-    if timing == "beacon" and receivers and not any(c.outcome == "fault" for c in checks):
+    failed = {check.subject for check in checks if check.outcome == "fault"}
+    if timing == "beacon" and receivers and not any(radio.radio in failed for radio in radios):
         with _faults_to(checks, receivers[0]):
-            findings = check_downlink(profile, receivers[0], transmitters, seconds)
-            checks += [Check(*finding) for finding in findings]
+            checks += check_downlink(profile, receivers[0], transmitters, seconds)
     return [*checks, _host(profile, max(antennas, default=2), len(transmitters) or 1, duty)]

@@ -23,7 +23,7 @@ from ..schemes import layout_of
 from ..transmitter.modulate import Placement
 from .clock import SharedClock
 from .config import Bench
-from .controller import DeviceController
+from .controller import DeviceController, allowed_senders
 from .messages import Order
 from .retransmission import RetransmissionQueue
 from .states import State
@@ -96,13 +96,8 @@ class Scheduler:
     @property
     def senders(self) -> list[DeviceController]:
         """The devices that may send data now. With `resend`, none may while one is missing."""
-        locked = [controller for controller in self._controllers if controller.locked]
-        everyone = len(locked) == len(self._controllers)
-        return (
-            locked
-            if everyone or self.burst_queue.stays_open or (self.started and not self._bench.resend)
-            else []
-        )
+        need_all = (self._bench.resend or not self.started) and not self.burst_queue.stays_open
+        return allowed_senders(self._controllers, need_all)
 
     def observe(self, burst: Burst, now: int) -> None:
         """Match a received burst with its order."""

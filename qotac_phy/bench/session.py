@@ -17,7 +17,7 @@ from ..results import Burst
 from ..runs.receive import recorder, report_losses
 from .beacon.scheduler import BeaconScheduler
 from .config import Bench
-from .device_pool import DevicePool
+from .device_pool import BaseDevicePool
 from .retransmission import RetransmissionQueue
 from .scheduler import Scheduler
 
@@ -28,7 +28,7 @@ class Session(ExitStack):
     def __init__(
         self,
         bench: Bench,
-        pool: DevicePool,
+        pool: BaseDevicePool,
         burst_queue: RetransmissionQueue,
         record: StrPath | None = None,
         combiner: Choice = None,

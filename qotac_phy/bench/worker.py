@@ -131,12 +131,18 @@ class NodeProcess:
                 log.warning("%s. If it has power, it is still on", error)
 
 
-def main() -> None:
-    """The child's main loop: read each request from stdin, and write one status to stdout."""
+def prepare_child_process() -> IO[bytes]:
+    """Prepare a device's process, and return the stream for its replies to the parent."""
     ignore_stop_signals()  # the parent gets them too, and then closes the pipe
     sys.setswitchinterval(0.001)
     replies = os.fdopen(os.dup(1), "wb")
     os.dup2(2, 1)  # what a driver prints must not mix with the replies
+    return replies
+
+
+def main() -> None:
+    """The child's main loop: read each request from stdin, and write one status to stdout."""
+    replies = prepare_child_process()
     records: queue.SimpleQueue[logging.LogRecord] = queue.SimpleQueue()
     logging.getLogger("qotac_phy").addHandler(logging.handlers.QueueHandler(records))
     with suppress(*_BROKEN_PIPE):

@@ -150,7 +150,7 @@ def command(
         link,
         device,
         load_readings(path, link, device=device, **reading),
-        timed=not is_pluto(settings),
+        has_timestamps=not is_pluto(settings),
         key=read_key(key_file),
         max_duty=max_duty,
         latency_us=latency_us,

@@ -80,10 +80,7 @@ def command(
     from ..schemes import has_combiner, with_scheme
 
     require(module is None or kind == Ready.soapy, "--module goes with soapy")
-    require(
-        (timing or "beacon").lower() == "beacon",
-        "--timing takes only beacon. Without it, the bench has its usual timing",
-    )
+    timing = timing and timing.lower()
     require(out != "-", "--out takes a file here")
     check_outputs(
         [out, plot, *recording_paths(record)], [profile, *code_files(scheme, combiner, precoder)]
@@ -108,9 +105,13 @@ def command(
         drift_ppm_per_s=drift,
         seed=seed,
         real_time=real_time,
-        beacon=bool(timing),
+        beacon=timing == "beacon",
         analogue=PERFECT if perfect else None,
     ) as virtual:
+        require(
+            timing in (None, virtual.bench.timing),
+            f"--timing must be beacon, or {virtual.bench.timing}, which is this bench's default",
+        )
         virtual.bench = replace(virtual.bench, duty=duty, resend=resend)
         if dropout:
             virtual.emulators[-1].radio.unplugged = _DROPOUT_S

@@ -22,7 +22,7 @@ from qotac_phy.bench.beacon.message import (
     BeaconCodec,
     ForeignBeaconError,
     Grant,
-    Kind,
+    GrantKind,
     TimingAdvance,
 )
 from qotac_phy.dsp import Block, interpolate
@@ -104,7 +104,10 @@ def test_the_waveform_and_the_bytes_follow_the_specification():
         rows=1000,
         first_open=2,
         advance=TimingAdvance(1, 99, -2.5),
-        grants=(Grant(Kind.DATA, 70000, 3, 4, 9000), Grant(Kind.RANGING, 60000, device=1)),
+        grants=(
+            Grant(GrantKind.DATA, 70000, 3, 4, 9000),
+            Grant(GrantKind.RANGING, 60000, device=1),
+        ),
     )
     identity = f"{layout_of(LINK).fingerprint} 250000.0 915000000.0".encode()
     body = bytes([1, 0]) + hashlib.sha256(identity).digest()[:4]
@@ -198,7 +201,7 @@ def test_a_device_keeps_to_its_duty_limit(qotac, files):
     record("b", downlink(1, duty=0.9))
     length = layout_of(LINK).burst_samples
     assert json.loads(qotac(FOLLOW, "--json").out)["bursts_over_duty"] == 0
-    assert "largest duty of 0.2" in qotac(FOLLOW, "--max-duty", 0.2).err
+    assert "largest duty cycle of 0.2" in qotac(FOLLOW, "--max-duty", 0.2).err
     gaps = np.diff(burst_starts(samples_of("up")))
     assert len(gaps) > 5 and gaps.min() >= length / 0.2
 
@@ -227,13 +230,13 @@ def test_a_newer_version_is_not_followed():
 
 
 def test_a_replayed_beacon_does_not_keep_a_device_transmitting():
-    follower, beacons = Follower(LINK, 0, None, timed=True), downlink(0.3)
+    follower, beacons = Follower(LINK, 0, None, has_timestamps=True), downlink(0.3)
     follower.receive(Block(np.tile(beacons, 2), 0))
     assert follower.status.beacons == 15
 
 
 def test_a_pluto_sends_no_data_without_its_timing_advance():
-    follower = Follower(LINK, 0, None, timed=False)
+    follower = Follower(LINK, 0, None, has_timestamps=False)
     follower.receive(Block(downlink(0.4), 0))
     follower.coarse_offset = 0
     assert follower.status.hears_beacon and not follower.render(100_000, 100_000).any()

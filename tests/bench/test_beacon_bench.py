@@ -1,11 +1,13 @@
 """Benches whose devices follow a beacon, on emulated radios through the real drivers."""
 
 import json
+import re
 import subprocess
 import sys
 import threading
 from contextlib import closing
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -14,15 +16,16 @@ import pytest
 from qotac_phy import BenchDevice, InputError, RadioError, doctor, load_bench, open_link, run_bench
 from qotac_phy.bench.beacon.follower import Follower
 from qotac_phy.bench.beacon.on_radio import FollowingRadio
-from qotac_phy.bench.beacon.pool import FollowerProcess, FollowerThread
+from qotac_phy.bench.beacon.pool import FollowerProcess
 from qotac_phy.emulation.medium import Medium
 from qotac_phy.emulation.radio import PERFECT, Chain, Radio
 from qotac_phy.emulation.virtual import READY_PROFILE, VirtualBench
 from tests.support import ROOT, assert_calibrated, db, free_port, readings, rms, wait_until
 
 
-def virtual_bench(kind="pluto", **changes):
-    return VirtualBench(kind, profile=replace(READY_PROFILE, **changes), ppm=25, beacon=True)
+def virtual_bench(kind="pluto", drift=0.05, **changes):
+    profile = replace(READY_PROFILE, **changes)
+    return VirtualBench(kind, profile=profile, ppm=25, drift_ppm_per_s=drift, beacon=True)
 
 
 def test_a_rehearsal_comes_close_to_the_bound(qotac, kind):
@@ -48,23 +51,45 @@ def test_resend_delivers_every_row_after_lost_samples(pluto_driver, radio, fault
     assert_calibrated(run.reception.results, f, g)
 
 
+def test_a_device_leaves_and_comes_back_with_the_rows_that_are_due(kind):
+    """Before it leaves, an underflow at the access point delays the time base by 1 ms."""
+    with virtual_bench(kind, sample_rate=640e3, values_per_burst=2000) as virtual:
+        f, g = readings(virtual.profile, 50 * 2000)
+        access_point, _, device = (emulator.radio for emulator in virtual.emulators)
+
+        def disturb(run):
+            if run.bursts_whole and device.unplugged == (0, 0):
+                access_point.start_delay_s, now = 0.001, virtual.medium.now
+                access_point.underflow_times.append(now)
+                device.unplugged = now + 0.7, now + 0.9
+
+        run = run_bench(replace(virtual.bench, resend=True), f=f, g=g, on_update=disturb)
+    assert run.bursts_whole == 50 and run.devices[1].locks >= 2
+    assert_calibrated(run.reception.results, f, g)
+
+
 def test_a_remote_device_tells_its_length_by_radio(pluto_driver, folder):
     Path("key").write_text("sixteen characters")
-    with virtual_bench() as virtual:
+    with virtual_bench(drift=0) as virtual:
         f, g = readings(virtual.profile, 5000)
         virtual.write(folder)
         np.savetxt("d.csv", np.c_[f[1], g[1]], "%.6f", ",", header="f,g", comments="")
         own, other = virtual.bench.devices
         line = "-m qotac_phy follow profile.toml --device 1 --values d.csv --key-file key --json"
         command = [sys.executable, *line.split(), "--radio", other.radio]
-        follower = Follower(
-            virtual.profile, 0, np.stack([f[0], g[0]]), timed=False, key=b"sixteen characters"
+        make_follower = partial(
+            Follower,
+            virtual.profile,
+            0,
+            np.stack([f[0], g[0]]),
+            has_timestamps=False,
+            key=b"sixteen characters",
         )
         bench = replace(virtual.bench, devices=(BenchDevice(radio="remote"),) * 2, key_file="key")
         with subprocess.Popen(command, stdout=subprocess.PIPE) as remote:
             try:
                 wait_until(lambda: virtual.medium.now > 0)
-                with closing(FollowerThread(follower, own, watched=False)):
+                with closing(FollowerProcess(make_follower, own)):
                     run = run_bench(bench)
                 status = json.loads(remote.communicate(timeout=60)[0])
             finally:
@@ -113,7 +138,7 @@ def test_a_pluto_switches_off_within_a_second_of_the_last_beacon(pluto_driver):
 
 
 def test_doctor_checks_the_downlink(pluto_driver):
-    with virtual_bench() as virtual:
+    with virtual_bench(drift=0) as virtual:
         bench = virtual.bench
         virtual.emulators[2].radio.receive_path = 0
         checks = doctor(
@@ -121,21 +146,23 @@ def test_doctor_checks_the_downlink(pluto_driver):
         )
     found = {check.subject: check for check in checks}
     near, far = (device.radio for device in bench.devices)
-    assert "crystal -25.0" in found[f"{near} downlink"].text
+    crystal_ppm = float(re.search(r"crystal (\S+) ppm", found[f"{near} downlink"].text)[1])
+    assert crystal_ppm == pytest.approx(-25, abs=0.05)
+    assert found[f"{near} duplex"].outcome == "ok"
     assert found[f"{bench.access_point.radio} duplex"].outcome == "ok"
     assert "hears no beacon" in found[f"{far} downlink"].text
 
 
 def test_a_hackrf_is_refused(soapy_driver):
     with virtual_bench("hackrf") as virtual:
-        follower = Follower(virtual.profile, 0, None, timed=True)
+        follower = Follower(virtual.profile, 0, None, has_timestamps=True)
         with pytest.raises(RadioError, match=r"half duplex.*qotac join"):
             FollowingRadio(follower, virtual.bench.devices[0], threading.Event()).run()
 
 
 def test_a_devices_process_reports_why_it_failed():
     radio = BenchDevice(radio=f"pluto:ip:127.0.0.1:{free_port()}")
-    process = FollowerProcess(lambda: Follower(READY_PROFILE, 0, None, timed=False), radio)
+    process = FollowerProcess(lambda: Follower(READY_PROFILE, 0, None, has_timestamps=False), radio)
     with closing(process):
         wait_until(lambda: process.error)
         assert "needs downlink_frequency" in str(process.error)

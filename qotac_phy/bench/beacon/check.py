@@ -7,67 +7,92 @@ from contextlib import ExitStack, closing
 from ...profile import Profile
 from ...radio.base import RadioSettings
 from ...radio.connect import open_source
+from ..findings import THROUGHPUT_ADVICE, Check
 from .downlink import Broadcaster, Downlink
-from .follower import Follower
+from .follower import Follower, FollowerStatus
 from .message import Beacon
 from .pool import FollowerThread
 from .settings import check_duplex, is_pluto
 
 # Below this SNR, a noticeable share of the beacons fails the CRC.
 _LOW_SNR_DB = 8.0
-# The devices get this long to open their radios and to hear the beacon.
-_START_S = 3.0
-_DUPLEX_ADVICE = "Lower sample_rate or the number of channels, and use a USB port without a hub"
+# A device that has received for this long without a valid beacon does not hear it.
+_LISTENING_S = 0.3
+# The radios get at most this long to open both directions.
+_LONGEST_START_S = 30.0
 
-Finding = tuple[str, str, str]
 
-
-def _duplex(name: str, overflows: int, underflows: int) -> Finding:
+def _duplex(name: str, overflows: int, underflows: int) -> Check:
     text = f"{overflows} overflow(s) and {underflows} underflow(s) with both directions open"
     if overflows or underflows:
-        return f"{name} duplex", "fault", f"{text}. {_DUPLEX_ADVICE}"
-    return f"{name} duplex", "ok", text
+        return Check(f"{name} duplex", "fault", f"{text}. {THROUGHPUT_ADVICE}")
+    return Check(f"{name} duplex", "ok", text)
 
 
-def _device_findings(name: str, follower: Follower, error: Exception | None) -> Iterator[Finding]:
-    status, subject = follower.status, f"{name} downlink"
+def _device_checks(name: str, status: FollowerStatus, error: Exception | None) -> Iterator[Check]:
+    subject = f"{name} downlink"
     if error is not None:
-        yield subject, "fault", str(error).removeprefix(f"{name}: ")
+        yield Check(subject, "fault", str(error).removeprefix(f"{name}: "))
     elif status.snr_db is None:
-        yield subject, "fault", "hears no beacon. Check its receive port and downlink_gain_db"
+        advice = "Check its receive port and downlink_gain_db"
+        yield Check(subject, "fault", f"hears no beacon. {advice}")
     else:
         text = f"hears the beacon at {status.snr_db:.0f} dB; crystal {status.crystal_ppm:+.2f} ppm"
-        weak = status.snr_db < _LOW_SNR_DB
-        yield subject, "note" if weak else "ok", text + ". Raise downlink_gain_db" * weak
+        if status.snr_db < _LOW_SNR_DB:
+            yield Check(subject, "note", f"{text}. Raise downlink_gain_db")
+        else:
+            yield Check(subject, "ok", text)
         yield _duplex(name, status.overflows, status.underflows)
+
+
+def _has_started(follower: Follower, thread: FollowerThread) -> bool:
+    """Return True if the device uses both directions, has failed, or has listened in vain."""
+    has_listened = follower.position > _LISTENING_S * follower.profile.sample_rate
+    in_vain = has_listened and not follower.status.hears_beacon
+    return thread.device.is_transmitting or thread.error is not None or in_vain
 
 
 def check_downlink(
     profile: Profile, access_point: RadioSettings, devices: Sequence[RadioSettings], seconds: float
-) -> list[Finding]:
-    """Send beacons that grant nothing. Return each finding's subject, outcome and text."""
-    followers = [Follower(profile, 0, None, timed=not is_pluto(radio)) for radio in devices]
+) -> list[Check]:
+    """Send beacons that ask for no bursts, and check how each device hears them.
+
+    Once all radios have started, they run for another `seconds`, to show any lost samples.
+    """
+    followers = [
+        Follower(profile, 0, None, has_timestamps=not is_pluto(radio)) for radio in devices
+    ]
     downlink = Downlink(profile, b"", lambda number, run_id: Beacon(run_id=run_id, number=number))
     with ExitStack() as stack:
-        threads = [
-            stack.enter_context(closing(FollowerThread(follower, radio)))
-            for follower, radio in zip(followers, devices, strict=True)
-        ]
         source = stack.enter_context(open_source(access_point, profile))
         check_duplex(access_point, source)
         broadcaster = Broadcaster(profile, access_point, source, downlink)
         stack.callback(broadcaster.close)
-        began, heard_at = time.monotonic(), None
-        while True:
-            now_s = source.read().end / profile.sample_rate
+
+        def receive() -> float:
+            """Read one block, and return the duration of all blocks so far."""
             broadcaster.keep_running()
-            pairs = zip(followers, threads, strict=True)
-            ready = broadcaster.on_air and all(f.status.beacons or t.error for f, t in pairs)
-            if heard_at is None and (ready or min(now_s, time.monotonic() - began) > _START_S):
-                heard_at = now_s
-            if heard_at is not None and now_s - heard_at > seconds:
+            return source.read().end / profile.sample_rate
+
+        while broadcaster.transmit_time is None:
+            receive()
+        threads = [
+            stack.enter_context(closing(FollowerThread(follower, radio)))
+            for follower, radio in zip(followers, devices, strict=True)
+        ]
+        # Emulated radios may run faster or slower than the host's clock, so both must agree.
+        began = time.monotonic()
+        while min(started_s := receive(), time.monotonic() - began) < _LONGEST_START_S:
+            if all(map(_has_started, followers, threads)):
                 break
-        findings = [_duplex(access_point.radio, source.overflows, broadcaster.underflows)]
+        while receive() < started_s + seconds:
+            pass
+        checks = [_duplex(access_point.radio, source.overflows, broadcaster.underflows)]
         for radio, follower, thread in zip(devices, followers, threads, strict=True):
-            findings += _device_findings(radio.radio, follower, thread.error)
-    return findings
+            checks += _device_checks(radio.radio, follower.status, thread.error)
+        # An emulated radio in lockstep can stop only while the access point is being read.
+        for thread in threads:
+            thread.stop()
+        while any(thread.is_running for thread in threads):
+            receive()
+    return checks

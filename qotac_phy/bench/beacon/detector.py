@@ -53,7 +53,7 @@ def _lag_product(samples: Complex) -> Complex:
     return samples[_LAG:] * samples[:-_LAG].conj()
 
 
-def _corrected(soft: Real) -> bytes | None:
+def _chase_decode(soft: Real) -> bytes | None:
     """Return the message, or None. Chase decoding tries flipping the least reliable bits."""
     candidates = [int.from_bytes(np.packbits(soft < 0).tobytes())]
     weakest = iter(np.argsort(np.abs(soft))[:_FLIPPED_BITS].tolist())
@@ -69,7 +69,7 @@ def _corrected(soft: Real) -> bytes | None:
 
 
 class BeaconDetector:
-    """Takes the downlink's samples in blocks of any size."""
+    """Finds the beacons in the downlink's samples, which may arrive in blocks of any size."""
 
     def __init__(self) -> None:
         self._preamble = modulate_grid(preamble_grid())
@@ -86,6 +86,7 @@ class BeaconDetector:
         if block.position == self._pending.end:
             samples = np.concatenate([self._pending.samples, samples])
         position, found = block.end - len(samples), []
+        # A beacon can be decoded if it starts before `searched`. The search goes on at `resume`.
         searched, resume = len(samples) - BEACON_SAMPLES - _PEAK_SAMPLES, 0
         if searched > 0:
             centred = samples - samples.mean()  # removes the receiver's DC offset
@@ -115,6 +116,7 @@ class BeaconDetector:
         return power(correlation) / (energies + 1e-9)
 
     def _decode(self, window: Complex, start: int) -> Detection | None:
+        """Decode the beacon that starts at this position. Return None if it fails its CRC."""
         # Without its known modulation, the preamble is a tone at the CFO.
         carrier = window[: len(self._preamble)] * self._preamble.conj()
         peak = int(np.abs(np.fft.fft(carrier, _CFO_FFT_SIZE)).argmax())
@@ -123,7 +125,7 @@ class BeaconDetector:
         known = grid[:PREAMBLE_SYMBOLS] * preamble_grid().conj()
         cfo += float(cycles(np.vdot(known[:-1], known[1:]))) / SYMBOL_SAMPLES
         grid = demodulate_grid(window * tone(-cfo, 0, len(window)))
-        if (message := _corrected(soft_bits(grid))) is None:
+        if (message := _chase_decode(soft_bits(grid))) is None:
             return None
 
         # Now all symbols are known, and each of them measures the channel.
@@ -132,12 +134,12 @@ class BeaconDetector:
         slope = float(times @ cycles(channels @ channels.mean(axis=0).conj()) / (times @ times))
         channels *= np.exp(-2j * np.pi * slope * times)[:, None]
         sides = channels.mean(axis=0).reshape(2, -1)  # below and above the DC subcarrier
-        turn = float(cycles(np.vdot(sides[:, :-_DELAY_STEP], sides[:, _DELAY_STEP:])))
+        phase_step = float(cycles(np.vdot(sides[:, :-_DELAY_STEP], sides[:, _DELAY_STEP:])))
         noise = power(np.diff(channels, axis=0)).mean() / 2
         snr = power(sides).sum() / FFT_SIZE / max(noise, 1e-30)
         return Detection(
             message,
-            centre=start + BEACON_SAMPLES / 2 - turn * FFT_SIZE / _DELAY_STEP,
+            centre=start + BEACON_SAMPLES / 2 - phase_step * FFT_SIZE / _DELAY_STEP,
             cfo=cfo + slope / SYMBOL_SAMPLES,
             snr_db=float(to_db(snr)),
         )

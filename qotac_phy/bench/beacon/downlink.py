@@ -17,16 +17,16 @@ from ...radio.connect import open_sink
 from ...schemes import layout_of
 from ...settings import require_within
 from ..config import MAX_DUTY
-from .message import Beacon, BeaconCodec, Grant, Kind, beacon_period
+from .message import Beacon, BeaconCodec, Grant, GrantKind, beacon_period
 from .output import open_output
 from .settings import check_burst_duration, downlink_profile, downlink_radio
 from .waveform import BEACON_SAMPLES, beacon_grid, modulate_grid
 
 #: A function of a beacon's number and the run's identifier, which returns that beacon.
-Content = Callable[[int, int], Beacon]
+BeaconContent = Callable[[int, int], Beacon]
 
-# A beacon without a bench asks for burst 0 at this time. Each of its beacons announces the bursts
-# that are due within `_ANNOUNCED_S`.
+# Without a bench, burst 0 is due at `_FIRST_BURST_S`, and each beacon announces the bursts that
+# are due within the next `_ANNOUNCED_S`.
 _FIRST_BURST_S = 0.5
 _ANNOUNCED_S = 0.5
 _CLOSING_WAIT_S = 10.0
@@ -36,7 +36,7 @@ class Downlink:
     """The stream of beacons. `read` returns its samples, one period at a time."""
 
     def __init__(
-        self, profile: Profile, key: bytes, content: Content, run_id: int | None = None
+        self, profile: Profile, key: bytes, content: BeaconContent, run_id: int | None = None
     ) -> None:
         check_burst_duration(profile)
         self._codec, self._content = BeaconCodec(profile, key), content
@@ -52,7 +52,7 @@ class Downlink:
         return np.pad(samples, (0, self._period - BEACON_SAMPLES))
 
 
-def regular_bursts(profile: Profile, duty: float) -> Content:
+def regular_bursts(profile: Profile, duty: float) -> BeaconContent:
     """Return beacons that ask for bursts 0, 1, 2, … at this duty cycle, without any feedback."""
     require_within("duty", duty, 0.001, MAX_DUTY)
     period, rate = math.ceil(layout_of(profile).burst_samples / duty), profile.sample_rate
@@ -62,7 +62,8 @@ def regular_bursts(profile: Profile, duty: float) -> Content:
         now = number * beacon_period(profile)
         first = max((now - origin) // period + 1, 0)
         count = min((now + round(_ANNOUNCED_S * rate) - origin) // period + 1 - first, 2**16 - 1)
-        grants = (Grant(Kind.DATA, origin + first * period, first, count, period),) * (count > 0)
+        grant = Grant(GrantKind.DATA, origin + first * period, first, count, period)
+        grants = (grant,) if count > 0 else ()
         # The burst before `first` may still be on the air.
         return Beacon(run_id=run_id, number=number, grants=grants, first_open=max(first - 1, 0))
 
@@ -95,7 +96,7 @@ def send_beacons(
 
 
 class Broadcaster:
-    """Sends the downlink on a thread, on a radio that receives the uplink through `source`."""
+    """Sends the downlink from its own thread. The same radio receives through `source`."""
 
     def __init__(
         self, profile: Profile, radio: RadioSettings, source: Source, downlink: Downlink
@@ -108,8 +109,8 @@ class Broadcaster:
         self._error: Exception | None = None
 
     @property
-    def on_air(self) -> int | None:
-        """The approximate time of the sample that is leaving the antenna, if any is."""
+    def transmit_time(self) -> int | None:
+        """The approximate time of the sample at the antenna, or None before the first one."""
         if self._sink is None or self._downlink.position < self._sink.queue_samples:
             return None
         return self._downlink.position - self._sink.queue_samples
@@ -137,7 +138,7 @@ class Broadcaster:
     def close(self, last_beacons: int = 0) -> None:
         """Send this many more beacons, and then silence the transmitter."""
         queued = (self._sink.queue_samples if self._sink else 0) + block_samples(self._profile)
-        further = last_beacons and last_beacons * beacon_period(self._profile) + queued
+        further = last_beacons * beacon_period(self._profile) + queued if last_beacons else 0
         self._stop_at = self._downlink.position + further
         try:
             # An emulated radio in lockstep transmits only while its receiver is being read.

@@ -1,8 +1,9 @@
 """The device's side: follow the beacons, and make each burst that they ask for.
 
 One crystal drives a radio's two LOs and its sample clock. So the downlink's CFO gives the uplink's
-CFO and the SFO, and the beacons' arrivals give the time base. The bench's `Tracker` does the
-arithmetic, with the roles exchanged. This module does no I/O.
+CFO and the SFO, and the beacons' arrivals give the time base. The bench's `Tracker` makes
+these estimates. On other benches it runs at the access point, but here it runs on the device.
+This module does no I/O.
 """
 
 import logging
@@ -22,10 +23,11 @@ from ..node import make_burst, prepare_bursts
 from ..tracker import Tracker
 from .detector import BeaconDetector, Detection
 from .message import (
+    UNLIMITED_ROWS,
     Beacon,
     BeaconCodec,
     ForeignBeaconError,
-    Kind,
+    GrantKind,
     TimingAdvance,
     beacon_period,
     ranging_number,
@@ -71,9 +73,11 @@ class FollowerStatus:
 class Follower:
     """One device. Give it the downlink with `receive`, and take its uplink from `bursts_before`.
 
-    `timed` means that the receive stream and the transmit stream count the same samples. Otherwise
-    their offset is unknown: the caller keeps `coarse_offset` up to date, and the access point's
-    timing advance makes it exact. Without `readings`, random ones are drawn from `seed`.
+    `readings` has the shape `[column, row]`. If it is None, random readings are drawn from `seed`.
+
+    With `has_timestamps`, equal positions in the receive stream and the transmit stream are
+    simultaneous. Otherwise the offset between the two streams is unknown. The caller then keeps
+    `coarse_offset` up to date, and the access point's timing advance makes it exact.
     """
 
     def __init__(
@@ -82,16 +86,16 @@ class Follower:
         device: int,
         readings: Real | None,
         *,
-        timed: bool,
+        has_timestamps: bool,
         key: bytes = b"",
         max_duty: float = DEFAULT_MAX_DUTY,
         latency_us: float = 0.0,
         seed: int = 0,
     ) -> None:
-        require_within("the largest duty", max_duty, 0.001, 1)
+        require_within("the largest duty cycle", max_duty, 0.001, 1)
         require_within("the latency in µs", latency_us, -1e4, 1e4)
         check_burst_duration(profile)
-        self.profile, self.device, self.timed = profile, device, timed
+        self.profile, self.device, self.has_timestamps = profile, device, has_timestamps
         self._downlink_hz = downlink_profile(profile).center_frequency
         self._transmitter, self._readings, self._seed = Transmitter(profile, device), readings, seed
         prepare_bursts(self._transmitter, readings)
@@ -106,8 +110,11 @@ class Follower:
         self._detector, self._tracker = BeaconDetector(), Tracker(self.profile, 0)
         self._latest: Beacon | None = None
         # The bursts that are due: their kind and number, by their time.
-        self._due: dict[int, tuple[Kind, int]] = {}
-        self._heard_at, self._in_step, self._taken_until = -math.inf, 0, -1
+        self._due: dict[int, tuple[GrantKind, int]] = {}
+        # The position of the last beacon, and the number of beacons since the timing last jumped.
+        self._heard_at, self._tracked_beacons = -math.inf, 0
+        # The time of the last burst that has been sent or left out.
+        self._handled_until = -1
         #: The end of the received samples.
         self.position = 0
         self.status.hears_beacon = False
@@ -115,21 +122,25 @@ class Follower:
 
     def restart_transmitter(self) -> None:
         """Note that the transmit stream starts from position 0, with its LO not retuned."""
+        # The bursts that `render` has begun and not yet finished.
         self._rendered: list[Block] = []
-        self._quiet_until, self.tuned_hz = -math.inf, 0.0
+        # The duty limit allows no new burst before this position.
+        self._quiet_until = -math.inf
+        #: The offset of the transmit LO from the profile's frequency, in Hz.
+        self.tuned_hz = 0.0
         #: The end of the last burst in the transmit stream.
-        self.last_end = -math.inf
+        self.last_burst_end = -math.inf
         self.lose_alignment()
 
     def lose_alignment(self) -> None:
         """Note that samples were lost. A device without timestamps then needs a new advance."""
         # The position in the transmit stream minus the simultaneous one in the receive stream.
-        self._offset = -self._latency if self.timed else None
+        self._offset = -self._latency if self.has_timestamps else None
         #: A rough value of that offset, or None while it is unknown.
         self.coarse_offset: float | None = None
         # The time of the last ranging burst, and the offset with which it was sent.
         self._ranging: tuple[int, float] | None = None
-        self.status.aligned = self.timed
+        self.status.aligned = self.has_timestamps
 
     @property
     def finished(self) -> bool:
@@ -157,38 +168,42 @@ class Follower:
         self._check_holdover(block.end)
 
     def _check_holdover(self, now: float) -> None:
+        """Stop transmitting if the last beacon is too long ago."""
         if self.status.hears_beacon and now - self._heard_at > self._holdover:
             if not self.finished:
                 log.warning("device %d has lost the beacon, and is silent", self.device)
-            self.status.hears_beacon, self._in_step, self._taken_until = False, 0, -1
+            self.status.hears_beacon, self._tracked_beacons, self._handled_until = False, 0, -1
             self._due.clear()
             self._tracker.lose()
 
-    def _follow(self, beacon: Beacon, seen: Detection) -> None:
+    def _follow(self, beacon: Beacon, detection: Detection) -> None:
+        """Update the timing, the CFO and the bursts that are due from a valid beacon."""
         profile, status, latest = self.profile, self.status, self._latest
         time = beacon.number * beacon_period(profile) + BEACON_SAMPLES / 2
         if status.hears_beacon and latest is not None:
             if beacon.run_id != latest.run_id or beacon.number <= latest.number:
                 return  # It comes from a second access point, or it is a replayed copy.
-            if abs(self._tracker.placement_for(time).at - seen.centre) > _JUMP_SAMPLES:
+            if abs(self._tracker.placement_for(time).at - detection.centre) > _JUMP_SAMPLES:
                 self._tracker.lose()
-                self._in_step = 0
+                self._tracked_beacons = 0
                 self.lose_alignment()
         # The ratio of this device's crystal to the access point's.
-        ratio = 1 / (1 + seen.cfo * profile.sample_rate / self._downlink_hz)
+        ratio = 1 / (1 + detection.cfo * profile.sample_rate / self._downlink_hz)
         uplink_cfo_hz = (ratio - 1) * profile.center_frequency
-        self._tracker.observe(Order(number=0, count=0, at=seen.centre), time, uplink_cfo_hz)
-        self._latest, self._heard_at, self._in_step = beacon, seen.centre, self._in_step + 1
-        status.snr_db, status.crystal_ppm = seen.snr_db, self._tracker.crystal_ppm
+        self._tracker.observe(Order(number=0, count=0, at=detection.centre), time, uplink_cfo_hz)
+        self._latest, self._heard_at = beacon, detection.centre
+        self._tracked_beacons += 1
+        status.snr_db, status.crystal_ppm = detection.snr_db, self._tracker.crystal_ppm
         if not status.hears_beacon:
             text = "device %d hears the beacon at an SNR of %.1f dB; its crystal is %+.2f ppm off"
             log.info(text, self.device, status.snr_db, status.crystal_ppm)
         status.hears_beacon, status.beacons = True, status.beacons + 1
-        self._apply(beacon.advance)
+        self._apply_advance(beacon.advance)
         self._note_grants(beacon, time)
 
-    def _apply(self, advance: TimingAdvance | None) -> None:
-        if advance is None or advance.device != self.device or self.timed or not self._ranging:
+    def _apply_advance(self, advance: TimingAdvance | None) -> None:
+        """Make the offset between the streams exact, if this answers the last ranging burst."""
+        if self.has_timestamps or not (advance and advance.device == self.device and self._ranging):
             return
         time, offset = self._ranging
         if advance.ranging_time == time % 2**32:
@@ -196,10 +211,10 @@ class Follower:
             log.info("device %d has its timing advance", self.device)
 
     def _note_grants(self, beacon: Beacon, now: float) -> None:
-        earliest = max(now, self._taken_until)
+        earliest = max(now, self._handled_until)
         self._due = {time: burst for time, burst in self._due.items() if time > earliest}
         for grant in beacon.grants:
-            if grant.kind != Kind.RANGING or grant.device == self.device:
+            if grant.kind != GrantKind.RANGING or grant.device == self.device:
                 for i in range(grant.count):
                     if (time := grant.start + i * grant.period) > earliest:
                         self._due[time] = grant.kind, grant.number + i
@@ -209,11 +224,10 @@ class Follower:
 
         Call this only while no burst is in the radio's queue, and then set `tuned_hz`.
         """
-        if self._in_step < _FIRST_BEACONS:
+        if self._tracked_beacons < _FIRST_BEACONS:
             return None
-        if not self._tracker.mistuned(now) and (self.tuned_hz or self.last_end > -math.inf):
-            return None
-        return self._tracker.retune(now)
+        is_first = not self.tuned_hz and self.last_burst_end == -math.inf
+        return self._tracker.retune(now) if is_first or self._tracker.mistuned(now) else None
 
     def bursts_before(self, earliest: float, stop: float) -> list[Block]:
         """Return the new bursts that start before position `stop` of the transmit stream.
@@ -221,46 +235,47 @@ class Follower:
         A burst that would start before `earliest` is too late, and is left out.
         """
         offset = self.coarse_offset if self._offset is None else self._offset
-        if offset is None or self._in_step < _FIRST_BEACONS:
+        if offset is None or self._tracked_beacons < _FIRST_BEACONS:
             return []
         bursts = []
         for time in sorted(self._due):
             placement = self._tracker.placement_for(time)
             if round(at := placement.at + offset) >= stop:
                 break
-            (kind, number), self._taken_until = self._due.pop(time), time
-            count = self._rows_in(number) if kind == Kind.DATA else 0
-            allowed = kind == Kind.RANGING or self._offset is not None
-            if not allowed or round(at) < earliest or (kind == Kind.DATA and count <= 0):
+            (kind, number), self._handled_until = self._due.pop(time), time
+            count = self._rows_in(number) if kind == GrantKind.DATA else 0
+            allowed = kind == GrantKind.RANGING or self._offset is not None
+            if not allowed or round(at) < earliest or (kind == GrantKind.DATA and count <= 0):
                 continue
             if at < self._quiet_until:
-                self._note_excess()
+                self._note_burst_over_duty()
                 continue
-            if kind == Kind.RANGING:
+            if kind == GrantKind.RANGING:
                 modulus = burst_modulus(layout_of(self.profile).sounding)
-                number = ranging_number(self._own_bursts, self.timed, modulus)
+                number = ranging_number(self._own_bursts, self.has_timestamps, modulus)
                 self._ranging = time, offset
             order = Order(
                 number=number, count=count, at=at, stretch=placement.stretch, shift=placement.shift
             )
             burst = make_burst(self._transmitter, self._readings, self._seed, order, self.tuned_hz)
             if burst.end - offset - self._heard_at <= self._holdover:
-                share = self._max_duty * (1 + _DUTY_TOLERANCE)
-                self._quiet_until, self.last_end = at + len(burst.samples) / share, burst.end
-                self.status.bursts_sent += kind == Kind.DATA
+                duty = self._max_duty * (1 + _DUTY_TOLERANCE)
+                self._quiet_until, self.last_burst_end = at + len(burst.samples) / duty, burst.end
+                self.status.bursts_sent += kind == GrantKind.DATA
                 bursts.append(burst)
         return bursts
 
     def _rows_in(self, number: int) -> int:
+        """Return how many rows this burst carries. It is 0 or less after the last row."""
         assert self._latest is not None
-        step, rows = self.profile.rows_per_burst, self._latest.rows or 2**62
+        step, rows = self.profile.rows_per_burst, self._latest.rows or UNLIMITED_ROWS
         if self._readings is not None:
             rows = min(rows, self._readings.shape[1])
         return min(step, rows - number * step)
 
-    def _note_excess(self) -> None:
+    def _note_burst_over_duty(self) -> None:
         if not self.status.bursts_over_duty:
-            text = "device %d leaves out bursts, to stay within its largest duty of %g"
+            text = "device %d leaves out bursts, to stay within its largest duty cycle of %g"
             log.warning(text, self.device, self._max_duty)
         self.status.bursts_over_duty += 1
 

@@ -16,6 +16,8 @@ from ..node import link_identity
 VERSION = 1
 MESSAGE_BYTES = 120
 MAX_GRANTS = 5
+#: A number of rows that no run reaches.
+UNLIMITED_ROWS = 2**62
 #: The access point announces each burst at least this many seconds before it is due.
 NOTICE_S = 0.2
 
@@ -24,13 +26,16 @@ _ADVANCE = struct.Struct(">BIi")
 _GRANT = struct.Struct(">BHiII")
 _TAG_BYTES, _CRC_BYTES = 8, 4
 _BODY_BYTES = MESSAGE_BYTES - _TAG_BYTES - _CRC_BYTES
-_NO_DEVICE, _LAST_BEACONS = 255, 1
+# The device number of an unused timing advance.
+_NO_DEVICE = 255
+# The bit of the flags that marks the last beacons of a run.
+_END_FLAG = 1
 # A timing advance is sent in sixteenths of a sample.
 _ADVANCE_STEPS = 16
 
 
-class Kind(IntEnum):
-    """What a grant asks for. On the air, a kind below 128 is the number of a ranging device."""
+class GrantKind(IntEnum):
+    """What a grant asks for. A ranging grant is sent with its device's number as its kind."""
 
     #: One device sends a sounding burst alone, so that the access point can measure its timing.
     RANGING = 0
@@ -44,7 +49,7 @@ class Kind(IntEnum):
 class Grant:
     """A series of bursts. Burst `number + i` is due at the time `start + i * period`."""
 
-    kind: Kind
+    kind: GrantKind
     start: int
     number: int = 0
     count: int = 1
@@ -64,6 +69,7 @@ class TimingAdvance:
     device: int
     #: The time at which that burst was due, modulo 2³².
     ranging_time: int
+    #: The device must send its bursts this many samples earlier than it sent that one.
     samples: float
 
 
@@ -73,6 +79,7 @@ class Beacon:
 
     #: It changes when the access point starts again, because the time base then starts again.
     run_id: int
+    #: The beacon starts at the time `number * beacon_period(profile)`.
     number: int
     grants: tuple[Grant, ...] = ()
     advance: TimingAdvance | None = None
@@ -89,7 +96,7 @@ class ForeignBeaconError(Exception):
 
 
 def beacon_period(profile: Profile) -> int:
-    """Return the number of samples from one beacon to the next, which take 20 ms."""
+    """Return the number of samples from one beacon to the next. They last 20 ms."""
     return round(profile.sample_rate / 50)
 
 
@@ -102,15 +109,14 @@ class BeaconCodec:
         self._period = beacon_period(profile)
 
     def _tag(self, body: bytes) -> bytes:
-        return hmac.digest(self._key, b"qotac beacon" + self._identity + body, "sha256")[
-            :_TAG_BYTES
-        ]
+        digest = hmac.digest(self._key, b"qotac beacon" + self._identity + body, "sha256")
+        return digest[:_TAG_BYTES]
 
     def encode(self, beacon: Beacon) -> bytes:
         assert len(beacon.grants) <= MAX_GRANTS
         body = _HEAD.pack(
             VERSION,
-            _LAST_BEACONS * beacon.end,
+            _END_FLAG * beacon.end,
             self._link_id,
             beacon.run_id,
             beacon.number,
@@ -122,7 +128,7 @@ class BeaconCodec:
         body += _ADVANCE.pack(advance.device, advance.ranging_time % 2**32, steps)
         for grant in beacon.grants:
             delay = grant.start - beacon.number * self._period
-            kind = grant.device if grant.kind == Kind.RANGING else grant.kind
+            kind = grant.device if grant.kind == GrantKind.RANGING else grant.kind
             body += _GRANT.pack(kind, grant.count, delay, grant.period, grant.number)
         body = body.ljust(_BODY_BYTES, b"\0")
         tagged = body + self._tag(body)
@@ -143,10 +149,10 @@ class BeaconCodec:
         grants, fields = [], _GRANT.iter_unpack(body[_HEAD.size + _ADVANCE.size :])
         for kind, count, delay, period, first in fields:
             start = number * self._period + delay
-            if count and kind < Kind.DATA:
-                grants.append(Grant(Kind.RANGING, start, device=kind))
-            elif count and kind in (Kind.DATA, Kind.SOUNDING):
-                grants.append(Grant(Kind(kind), start, first, count, period))
+            if count and kind < GrantKind.DATA:
+                grants.append(Grant(GrantKind.RANGING, start, device=kind))
+            elif count and kind in (GrantKind.DATA, GrantKind.SOUNDING):
+                grants.append(Grant(GrantKind(kind), start, first, count, period))
         return Beacon(
             run_id=run_id,
             number=number,
@@ -154,7 +160,7 @@ class BeaconCodec:
             advance=None if device == _NO_DEVICE else advance,
             rows=rows,
             first_open=first_open,
-            end=bool(flags & _LAST_BEACONS),
+            end=bool(flags & _END_FLAG),
         )
 
 
@@ -163,10 +169,15 @@ def is_undamaged(message: bytes) -> bool:
     return zlib.crc32(message[:-_CRC_BYTES]).to_bytes(_CRC_BYTES) == message[-_CRC_BYTES:]
 
 
-def ranging_number(bursts: int, timed: bool, modulus: int) -> int:
+def ranging_number(bursts: int, has_timestamps: bool, modulus: int) -> int:
     """Return the burst number of a ranging burst, in which a device describes itself.
 
-    `bursts` is how many bursts its readings fill, and `timed` says that it needs no timing advance.
-    The number of bursts is sent as 0 if it does not fit into the header.
+    `bursts` is how many bursts its readings fill. It is sent as 0 if it does not fit into the
+    header. A device with timestamps needs no timing advance.
     """
-    return 2 * (bursts if 2 * bursts + 1 < modulus else 0) + timed
+    return 2 * (bursts if 2 * bursts + 1 < modulus else 0) + has_timestamps
+
+
+def read_ranging_number(number: int) -> tuple[int, bool]:
+    """Return the `bursts` and `has_timestamps` that `ranging_number` has put into a number."""
+    return number // 2, bool(number % 2)

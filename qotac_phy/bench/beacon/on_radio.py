@@ -24,6 +24,7 @@ _REOPEN_S = 0.5
 
 
 def _retune(follower: Follower, sink: Sink, offset_hz: float | None) -> None:
+    """Tune the transmit LO to this offset, if one is given, and tell the follower the result."""
     centre = follower.profile.center_frequency
     if offset_hz is not None:
         follower.tuned_hz = (sink.retune(centre + offset_hz) or centre) - centre
@@ -50,7 +51,11 @@ class FollowingRadio:
         self._block = block_samples(follower.profile)
         # A Pluto's transmitter runs on a second thread. This condition guards the follower.
         self._changed = threading.Condition()
-        self._closing = self._has_worked = False
+        self._closing = False
+        # A failure before the radio has worked once points to a wrong setting, so it ends the run.
+        self._may_reopen = False
+        #: True while the transmitter is open.
+        self.is_transmitting = False
         self._error: Exception | None = None
 
     def run(self) -> None:
@@ -60,7 +65,7 @@ class FollowingRadio:
             try:
                 self._run_once()
             except RadioError as error:
-                if not self._has_worked:
+                if not self._may_reopen:
                     raise
                 if not reported or follower.status.beacons > beacons:
                     log.warning("device %d opens its radio again: %s", follower.device, error)
@@ -69,8 +74,9 @@ class FollowingRadio:
                 self._stop.wait(_REOPEN_S)
 
     def _run_once(self) -> None:
+        """Open the radio in both directions, and follow the beacon until the end or an error."""
         follower, radio = self._follower, self._radio
-        self._closing, self._error = False, None
+        self._closing, self._error, self.is_transmitting = False, None, False
         tuned = downlink_profile(follower.profile)
         # The receiver closes first. In lockstep, the transmitter would otherwise wait for it.
         with ExitStack() as transmitter, open_source(downlink_radio(radio), tuned) as source:
@@ -82,11 +88,13 @@ class FollowingRadio:
                 self._receive(source, None)
             else:
                 with open_sink(radio, follower.profile, self._watched) as sink:
+                    self.is_transmitting = True
                     self._receive(source, sink)
         if self._error is not None:
             raise self._error
 
     def _receive(self, source: Source, timed_sink: Sink | None) -> None:
+        """Pass the downlink to the follower. With `timed_sink`, also send the bursts."""
         follower, overflows = self._follower, 0
         try:
             while not (self._stop.is_set() or follower.finished or self._error):
@@ -112,8 +120,8 @@ class FollowingRadio:
         follower, slips = self._follower, sink.slips
         if source.origin_ns is None:
             raise RadioError(f"{self._radio.radio}: stamps no time on its samples; use qotac join")
-        self._has_worked |= follower.status.hears_beacon
-        if follower.last_end < now:
+        self._may_reopen |= follower.status.hears_beacon
+        if follower.last_burst_end < now:
             _retune(follower, sink, follower.wanted_tuning(now))
         for burst in follower.bursts_before(now, now + _TIMED_LEAD_BUFFERS * self._block):
             after_ns = round(burst.position * 1e9 / follower.profile.sample_rate)
@@ -131,8 +139,9 @@ class FollowingRadio:
                         return
                     follower.restart_transmitter()
                 with open_sink(self._radio, follower.profile, self._watched) as sink:
-                    self._has_worked = True
+                    self._may_reopen = self.is_transmitting = True
                     self._stream(sink)
+                self.is_transmitting = False
         except (RadioError, InputError) as error:
             self._error = error
 
@@ -140,21 +149,22 @@ class FollowingRadio:
         """Write zeros and bursts without a break, so that a sample's index fixes its time."""
         follower, written, slips = self._follower, 0, 0
         offsets: deque[int] = deque(maxlen=_OFFSET_WRITES)
-        # The queue is full from this position on. The sample on the air is then one queue behind.
+        # The queue is full from this position on. The sample at the antenna is then the one that
+        # was written one queue length ago.
         full_from = 0
         while not self._closing and follower.status.hears_beacon:
-            on_air = written - sink.queue_samples
+            at_antenna = written - sink.queue_samples
             with self._changed:
                 if sink.slips > slips:
                     follower.status.underflows += sink.slips - slips
                     slips, full_from = sink.slips, written
                     offsets.clear()
                     follower.lose_alignment()
-                if on_air > full_from:
-                    offsets.append(on_air - follower.position)
+                if at_antenna > full_from:
+                    offsets.append(at_antenna - follower.position)
                 if len(offsets) == _OFFSET_WRITES:
                     follower.coarse_offset = statistics.median(offsets)
-                idle = follower.last_end < on_air - self._block
+                idle = follower.last_burst_end < at_antenna - self._block
                 offset_hz = follower.wanted_tuning(follower.position) if idle else None
             _retune(follower, sink, offset_hz)
             with self._changed:

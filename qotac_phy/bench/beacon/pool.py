@@ -17,14 +17,14 @@ import cloudpickle
 
 from ...dsp import Real
 from ...errors import InputError, RadioError
-from ...processes import ignore_stop_signals, short_garbage_collections, start_detached
+from ...processes import short_garbage_collections, start_detached
 from ...radio.base import RadioSettings
 from ..config import REMOTE, Bench
-from ..controller import DeviceController
-from ..device_pool import DevicePool
+from ..device_pool import BaseDevicePool
 from ..messages import Status
 from ..states import RadioState, State, change_state
 from ..wire import read_key
+from ..worker import prepare_child_process
 from .follower import Follower
 from .on_radio import FollowingRadio
 from .settings import is_pluto
@@ -35,15 +35,19 @@ class FollowerThread:
 
     def __init__(self, follower: Follower, radio: RadioSettings, watched: bool = True) -> None:
         self._stop = threading.Event()
-        self._device = FollowingRadio(follower, radio, self._stop, watched)
+        self.device = FollowingRadio(follower, radio, self._stop, watched)
         #: The error that has ended the device.
         self.error: Exception | None = None
         self._thread = threading.Thread(target=self._run, name="qotac-device", daemon=True)
         self._thread.start()
 
+    @property
+    def is_running(self) -> bool:
+        return self._thread.is_alive()
+
     def _run(self) -> None:
         try:
-            self._device.run()
+            self.device.run()
         except Exception as error:
             self.error = error
 
@@ -57,7 +61,7 @@ class FollowerThread:
 
 
 class FollowerProcess:
-    """A device in its own process, where decoding cannot delay it. It ends with its pipe."""
+    """A device in its own process, where decoding cannot delay it. It ends when stdin closes."""
 
     def __init__(self, make_follower: Callable[[], Follower], radio: RadioSettings) -> None:
         self._name, setup = radio.radio, cloudpickle.dumps((make_follower, radio))
@@ -90,12 +94,12 @@ class FollowerProcess:
         self._process.stdout.close()
 
 
-class FollowerPool(DevicePool):
+class FollowerPool(BaseDevicePool):
     """Starts the local devices of a bench with a beacon. A remote device runs `qotac follow`."""
 
     def __init__(self, bench: Bench, readings: Sequence[Real | None]) -> None:
-        self._bench, self._readings, key = bench, readings, read_key(bench.key_file)
-        self.controllers = [DeviceController(bench, k) for k in range(bench.profile.devices)]
+        super().__init__(bench, readings)
+        key = read_key(bench.key_file)
         self._followers: list[FollowerThread | FollowerProcess] = []
         for controller, own in zip(self.controllers, readings, strict=True):
             rows = None if own is None else own.shape[1]
@@ -111,7 +115,7 @@ class FollowerPool(DevicePool):
                     bench.profile,
                     k,
                     readings[k],
-                    timed=not is_pluto(radio),
+                    has_timestamps=not is_pluto(radio),
                     key=key,
                     latency_us=radio.latency_us,
                     seed=bench.seed,
@@ -138,10 +142,7 @@ class FollowerPool(DevicePool):
 
 def main() -> None:
     """Run the device that stdin describes, until stdin closes. Any error is pickled to stdout."""
-    ignore_stop_signals()  # the parent gets them too, and then closes the pipe
-    sys.setswitchinterval(0.001)
-    replies = os.fdopen(os.dup(1), "wb")
-    os.dup2(2, 1)  # what a driver prints must not mix with the error
+    replies = prepare_child_process()
     make_follower, radio = pickle.load(sys.stdin.buffer)
     stop = threading.Event()
 

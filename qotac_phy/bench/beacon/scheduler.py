@@ -7,6 +7,7 @@ shows that it is present. The access point learns everything about the devices f
 
 import logging
 import math
+import statistics
 import threading
 from dataclasses import dataclass, replace
 
@@ -17,32 +18,42 @@ from ...radio.base import Source, block_samples
 from ...results import Burst
 from ...schemes import layout_of
 from ..config import REMOTE, Bench
-from ..controller import DeviceController
+from ..controller import DeviceController, allowed_senders
 from ..messages import Status
 from ..retransmission import RetransmissionQueue
-from ..states import RadioState, State, change_state
+from ..states import RadioState, State
 from ..wire import read_key
 from .downlink import Broadcaster, Downlink
-from .message import MAX_GRANTS, NOTICE_S, Beacon, Grant, Kind, TimingAdvance, beacon_period
+from .message import (
+    MAX_GRANTS,
+    NOTICE_S,
+    UNLIMITED_ROWS,
+    Beacon,
+    Grant,
+    GrantKind,
+    TimingAdvance,
+    beacon_period,
+    read_ranging_number,
+)
 from .settings import check_duplex
 
 log = logging.getLogger(__name__)
 
 # Each grant, each timing advance and the end of the run are sent in at least this many beacons.
 _REPEATS = 5
-# Bursts are granted for this many radio buffers at a time, so that few grants describe them.
+# Bursts are granted for this many radio buffers at a time, so that a few grants describe them all.
 _SPAN_BUFFERS = 5
 # The silence on each side of a ranging burst. A Pluto guesses its timing to about one buffer.
 _RANGING_GUARD_BUFFERS = 3
-# A ranging burst is accepted this far from its place.
+# A ranging burst is accepted if it arrives within this time of its grant.
 _RANGING_WINDOW_S = 0.3
 # While data are being sent, ranging bursts are this far apart, which leaves time for the data.
 _RANGING_INTERVAL_S = 0.3
-# A device loses its lock after this many missed bursts in a row. One miss may be interference.
-_MAX_MISSES = 3
-# The data of a non-coherent scheme do not show who sent them, so sounding bursts do this often.
+# The data bursts of a non-coherent scheme have no pilots, so they do not show which devices sent
+# them. All devices then also send a sounding burst at this interval.
 _SOUNDING_INTERVAL_S = 0.1
-# A Pluto can retune its LO only while its queue holds no burst. The data pause for that this often.
+# A Pluto can retune its LO only while its queue holds no burst. So at this interval, the data pause
+# for this many buffers.
 _PAUSE_INTERVAL_S, _PAUSE_BUFFERS = 10.0, 12
 
 
@@ -50,7 +61,7 @@ _PAUSE_INTERVAL_S, _PAUSE_BUFFERS = 10.0, 12
 class _Slot:
     """A burst that has been granted to all devices and has not arrived yet."""
 
-    kind: Kind
+    kind: GrantKind
     number: int
     time: int
     #: The devices that were locked when it was granted, each with its epoch.
@@ -58,7 +69,7 @@ class _Slot:
 
 
 class BeaconScheduler:
-    """The counterpart of `Scheduler` for `timing = "beacon"`, with the same methods.
+    """The scheduler of a bench with `timing = "beacon"`. It has the methods of `Scheduler`.
 
     A time counts samples of the downlink, and a position counts samples of the receive stream.
     """
@@ -80,19 +91,24 @@ class BeaconScheduler:
         self._modulus = min(burst_modulus(layout), burst_modulus(layout.sounding))
         # A device must know of a burst this many samples before it is due.
         self._lead = max(bench.lead_buffers * self._block, round(NOTICE_S * self._rate))
-        self._slots: dict[tuple[Kind, int], _Slot] = {}
-        # The time of each device's open ranging grant.
-        self._ranging: dict[int, int] = {}
-        self._misses = [0] * len(controllers)
-        self._timed: set[int] = set()
+        self._slots: dict[tuple[GrantKind, int], _Slot] = {}
+        # The time of each ranging grant that has not been answered yet, by device.
+        self._ranging_times: dict[int, int] = {}
+        # The locked devices whose radios have timestamps, and so take no timing advance.
+        self._with_timestamps: set[int] = set()
         # The position at which a burst arrives, minus the time at which it is due.
         self._offset = 0.0
-        self._cursor = self._soundings = self._last_sounding = self._last_ranging = 0
-        self._last_pause = 0
+        # The first time that has not been granted yet.
+        self._cursor = 0
+        # The times at which the last pause, the last sounding burst of all devices, and each
+        # device's last ranging grant end.
+        self._last_pause = self._last_sounding = 0
+        self._last_ranging = [0] * len(controllers)
+        self._soundings = 0
         #: True once all devices have been locked at the same time. No data are sent before that.
         self.started = False
         # The downlink's thread reads the following fields, so this lock guards them.
-        self._lock = threading.Lock()
+        self._content_lock = threading.Lock()
         self._grants: list[Grant] = []
         self._advances: list[TimingAdvance] = []
         self._rows, self._first_open, self._end = 0, 0, False
@@ -101,12 +117,13 @@ class BeaconScheduler:
 
     def close(self) -> None:
         """Tell the devices that the run has ended, and silence the downlink."""
-        with self._lock:
+        with self._content_lock:
             self._end, self._grants = True, []
         self._broadcaster.close(_REPEATS)
 
     def _beacon(self, number: int, run_id: int) -> Beacon:
-        with self._lock:
+        """Return the content of the next beacon. The downlink's thread calls this."""
+        with self._content_lock:
             useful_from = number * self._beacon_period + self._lead
             self._grants = [grant for grant in self._grants if grant.last_start >= useful_from]
             return Beacon(
@@ -122,94 +139,81 @@ class BeaconScheduler:
     @property
     def senders(self) -> list[DeviceController]:
         """The devices that may send data now. With `resend`, none may while one is missing."""
-        locked = [controller for controller in self._controllers if controller.locked]
-        everyone = len(locked) == len(self._controllers)
-        return locked if everyone or (self.started and not self._bench.resend) else []
+        return allowed_senders(self._controllers, self._bench.resend or not self.started)
 
     def observe(self, burst: Burst, now: int) -> None:
         """Match a received burst with its grant."""
         if burst.number is None:
             return
-        kind = Kind.DATA if len(burst.results) or burst.withheld else Kind.SOUNDING
-        heard, key = _devices_heard(burst), (kind, burst.number % self._modulus)
+        kind = GrantKind.DATA if len(burst.results) or burst.withheld else GrantKind.SOUNDING
+        arrivals, key = _arrivals(burst), (kind, burst.number % self._modulus)
         slot = self._slots.get(key)
         if slot is None:
-            if kind == Kind.SOUNDING and len(heard) == 1:
-                self._range(self._controllers[heard[0]], burst)
+            if kind == GrantKind.SOUNDING and len(arrivals) == 1:
+                self._lock_from_ranging(burst, now)
             return
-        complete = self._shows_devices(slot) and all(c.device in heard for c, _ in slot.senders)
-        in_place = abs(burst.position - slot.time - self._offset) < self._period / 2
-        # After an underflow, a device's bursts arrive late and alone, and they are ignored here.
-        # After an overflow at the access point, all devices' bursts arrive early together.
-        if complete and not in_place:
-            self._offset = burst.position - slot.time
-        if complete or in_place:
-            self._settle(self._slots.pop(key), burst)
+        if self._has_pilots(slot) and all(c.device in arrivals for c, _ in slot.senders):
+            # After the access point has lost samples, all devices' bursts shift together.
+            offset = statistics.fmean(arrivals[c.device] for c, _ in slot.senders) - slot.time
+            if abs(offset - self._offset) > self._layout.max_delay_spread_samples:
+                self._offset = offset
+        elif abs(burst.position - slot.time - self._offset) >= self._period / 2:
+            return  # After an underflow, a device's bursts arrive late and alone. Ignore them.
+        self._settle(self._slots.pop(key), burst, now)
 
-    def _shows_devices(self, slot: _Slot) -> bool:
-        return self._layout.coherent or slot.kind == Kind.SOUNDING
+    def _has_pilots(self, slot: _Slot) -> bool:
+        return self._layout.coherent or slot.kind == GrantKind.SOUNDING
 
-    def _range(self, controller: DeviceController, burst: Burst) -> None:
+    def _lock_from_ranging(self, burst: Burst, now: int) -> None:
         """Lock a device from its ranging burst, and send it a timing advance if it needs one."""
-        assert burst.measurement is not None and burst.number is not None
-        k = controller.device
-        if k not in self._ranging:
+        assert burst.number is not None
+        ((k, arrival),) = _arrivals(burst).items()
+        if k not in self._ranging_times:
             return
-        arrival = burst.position + float(burst.measurement.delay_samples[k])
-        error = arrival - self._ranging[k] - self._offset
+        error = arrival - self._ranging_times[k] - self._offset
         if abs(error) > _RANGING_WINDOW_S * self._rate:
             return
-        time, (bursts, timed) = self._ranging.pop(k), divmod(burst.number % self._modulus, 2)
+        time, controller = self._ranging_times.pop(k), self._controllers[k]
+        bursts, has_timestamps = read_ranging_number(burst.number % self._modulus)
         locked = [other for other in self._controllers if other.locked]
-        if not locked or (timed and not any(other.device in self._timed for other in locked)):
-            # The first device sets the timing. So does the first one that takes no advance.
+        others_have_timestamps = any(other.device in self._with_timestamps for other in locked)
+        if not locked or (has_timestamps and not others_have_timestamps):
+            # The first device sets the timing. A device with timestamps takes no timing advance,
+            # so the first of those also sets the timing, and any Plutos must then follow it.
             self._offset, error = self._offset + error, 0.0
             for other in locked:
-                self._drop_lock(other, f"it must take the timing of device {k}")
-        if timed and abs(error) > self._layout.max_delay_spread_samples:
+                other.drop_lock(State.SEARCHING, f"it must take the timing of device {k}", now)
+        if not has_timestamps:
+            self._with_timestamps.discard(k)
+            with self._content_lock:
+                self._advances += [TimingAdvance(k, time, error)] * _REPEATS
+        elif abs(error) <= self._layout.max_delay_spread_samples:
+            self._with_timestamps.add(k)
+        else:
             log.warning(
-                "device %d arrives %.1f µs after the others. Add that to its latency_us, or to "
+                "device %d arrives %.1f µs after the others. Add this to its latency_us, or to "
                 "--latency-us of qotac follow",
                 k,
                 1e6 * error / self._rate,
             )
             return
-        (self._timed.add if timed else self._timed.discard)(k)
-        if not timed:
-            with self._lock:
-                self._advances += [TimingAdvance(k, time, error)] * _REPEATS
         if self._bench.devices[k].radio == REMOTE:
-            rows = bursts * self._bench.profile.rows_per_burst or 2**62
+            rows = bursts * self._bench.profile.rows_per_burst or UNLIMITED_ROWS
             controller.status = Status(state=RadioState.RUNNING, rows=rows)
-        log.info("device %d is locked", k)
-        change_state(controller.public_state, State.LOCKED)
-        self._note_heard(controller, burst)
+        controller.note_measurement(burst)
+        controller.lock()
 
-    def _note_heard(self, controller: DeviceController, burst: Burst) -> None:
-        seen, state, k = burst.measurement, controller.public_state, controller.device
-        assert seen is not None
-        state.snr_db, state.delay_samples, state.offset_hz = (
-            float(values[k]) for values in (seen.snr_db, seen.delay_samples, seen.offset_hz)
-        )
-        self._misses[k] = 0
-
-    def _drop_lock(self, controller: DeviceController, reason: str) -> None:
-        log.warning("device %d lost its lock: %s", controller.device, reason)
-        change_state(controller.public_state, State.SEARCHING)
-        controller.epoch, controller.due = controller.epoch + 1, 0
-
-    def _settle(self, slot: _Slot, burst: Burst | None) -> None:
-        heard = _devices_heard(burst)
-        for controller, epoch in slot.senders if self._shows_devices(slot) else ():
+    def _settle(self, slot: _Slot, burst: Burst | None, now: int) -> None:
+        """Pass the outcome of a granted burst to its senders and to the queue."""
+        arrivals = _arrivals(burst) if burst else {}
+        for controller, epoch in slot.senders if self._has_pilots(slot) else ():
             if epoch != controller.epoch:
                 continue
-            if burst and controller.device in heard:
-                self._note_heard(controller, burst)
-                continue
-            self._misses[controller.device] += 1
-            if self._misses[controller.device] >= _MAX_MISSES:
-                self._drop_lock(controller, f"it was missing from {_MAX_MISSES} bursts")
-        if slot.kind == Kind.DATA:
+            if burst and controller.device in arrivals:
+                controller.note_measurement(burst)
+            else:
+                controller.on_missed(now)
+        if slot.kind == GrantKind.DATA:
             self.burst_queue.settle(slot.number, burst)
 
     def expire(self, decoded: int) -> None:
@@ -217,44 +221,50 @@ class BeaconScheduler:
         longest = max(self._layout.burst_samples, self._layout.sounding.burst_samples)
         overdue = decoded - self._offset - longest - 3 * self._block
         for key in [key for key, slot in self._slots.items() if slot.time < overdue]:
-            self._settle(self._slots.pop(key), None)
+            self._settle(self._slots.pop(key), None, decoded)
         overdue -= _RANGING_WINDOW_S * self._rate
-        self._ranging = {k: time for k, time in self._ranging.items() if time >= overdue}
+        self._ranging_times = {k: t for k, t in self._ranging_times.items() if t >= overdue}
 
     def plan(self, now: int) -> None:
         """Grant the next bursts. `now` is the newest position of the receive stream."""
         self._broadcaster.keep_running()
-        if (on_air := self._broadcaster.on_air) is None:
+        if (transmit_time := self._broadcaster.transmit_time) is None:
             return
         if not any(controller.locked for controller in self._controllers):
-            self._offset = now - on_air
+            # This value is coarse. The first ranging burst makes it exact.
+            self._offset = now - transmit_time
         senders = self.senders
         self.started |= bool(senders)
-        with self._lock:
+        with self._content_lock:
             self._rows, self._first_open = self.burst_queue.rows, self.burst_queue.first_open
             horizon = self._downlink.position + self._lead + _REPEATS * self._beacon_period
             if self._cursor > horizon + _SPAN_BUFFERS * self._block:
                 return
             self._cursor = max(self._cursor, horizon)
-            self._grant_ranging(busy=bool(senders))
+            self._grant_ranging(sending_data=bool(senders))
             if senders:
                 self._grant_data(senders, horizon + 2 * _SPAN_BUFFERS * self._block)
 
-    def _grant_ranging(self, busy: bool) -> None:
+    def _grant_ranging(self, sending_data: bool) -> None:
         """Give a ranging grant to the device that has waited longest for one."""
-        waiting = [c for c in self._controllers if not (c.locked or c.device in self._ranging)]
-        too_soon = busy and self._cursor - self._last_ranging < _RANGING_INTERVAL_S * self._rate
+        waiting = [
+            c.device for c in self._controllers if not (c.locked or c.device in self._ranging_times)
+        ]
+        since_s = (self._cursor - max(self._last_ranging)) / self._rate
+        too_soon = sending_data and since_s < _RANGING_INTERVAL_S
         if not waiting or too_soon or len(self._grants) >= MAX_GRANTS:
             return
-        controller, guard = min(waiting, key=lambda c: c.due), _RANGING_GUARD_BUFFERS * self._block
-        controller.due = self._ranging[controller.device] = time = self._cursor + guard
-        self._grants.append(Grant(Kind.RANGING, time, device=controller.device))
-        self._cursor = self._last_ranging = time + guard + self._sounding_period
+        device = min(waiting, key=self._last_ranging.__getitem__)
+        guard = _RANGING_GUARD_BUFFERS * self._block
+        self._ranging_times[device] = time = self._cursor + guard
+        self._grants.append(Grant(GrantKind.RANGING, time, device=device))
+        self._cursor = self._last_ranging[device] = time + guard + self._sounding_period
 
     def _grant_data(self, senders: list[DeviceController], until: int) -> None:
+        """Grant bursts of data up to the time `until`. Consecutive bursts share one grant."""
         if self._cursor - self._last_pause > _PAUSE_INTERVAL_S * self._rate:
             self._cursor = self._last_pause = self._cursor + _PAUSE_BUFFERS * self._block
-        epochs, earlier = [(c, c.epoch) for c in senders], len(self._grants)
+        epochs, old_grants = [(c, c.epoch) for c in senders], len(self._grants)
         while self._cursor < until and not self.burst_queue.empty:
             if len(self._grants) >= MAX_GRANTS:
                 return
@@ -262,13 +272,13 @@ class BeaconScheduler:
             if not self._layout.coherent and since_s >= _SOUNDING_INTERVAL_S:
                 # These numbers count down from the largest, to differ from those of ranging bursts.
                 self._soundings += 1
-                kind, period = Kind.SOUNDING, self._sounding_period
+                kind, period = GrantKind.SOUNDING, self._sounding_period
                 number = self._modulus - 1 - self._soundings % 256
                 self._last_sounding = self._cursor + period
             else:
-                kind, period, number = Kind.DATA, self._period, self.burst_queue.take()[0]
-            last = self._grants[-1] if len(self._grants) > earlier else None
-            if last and last.kind == kind == Kind.DATA and last.number + last.count == number:
+                kind, period, number = GrantKind.DATA, self._period, self.burst_queue.take()[0]
+            last = self._grants[-1] if len(self._grants) > old_grants else None
+            if last and last.kind == kind == GrantKind.DATA and last.number + last.count == number:
                 self._grants[-1] = replace(last, count=last.count + 1)
             else:
                 self._grants.append(Grant(kind, self._cursor, number, 1, period))
@@ -276,7 +286,9 @@ class BeaconScheduler:
             self._cursor += period
 
 
-def _devices_heard(burst: Burst | None) -> list[int]:
-    if burst is None or burst.measurement is None:
-        return []
-    return np.flatnonzero(~np.isnan(burst.measurement.snr_db)).tolist()
+def _arrivals(burst: Burst) -> dict[int, float]:
+    """Return the position at which the burst arrived from each device whose pilots were found."""
+    if (measured := burst.measurement) is None:
+        return {}
+    heard = np.flatnonzero(~np.isnan(measured.snr_db)).tolist()
+    return {k: burst.position + float(measured.delay_samples[k]) for k in heard}
