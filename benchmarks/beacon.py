@@ -4,7 +4,8 @@
 
 Without arguments, it runs the first three, which do not depend on the computer's speed.
 `real-time` takes a minute and needs an idle computer. All but `recordings` need the Pluto driver.
-`twenty-without-images` and `twenty-with-network` show where the error of `twenty` comes from.
+`twenty-at-15-db`, `twenty-without-images` and `twenty-with-network` show where the error of
+`twenty` comes from.
 """
 
 import json
@@ -34,7 +35,7 @@ from qotac_phy.schemes import layout_of
 
 PPM, DRIFT_PPM_PER_S, SNR_DB, DOWNLINK_HZ = 25.0, 0.05, 20.0, 2.41e9
 PROFILE = replace(READY_PROFILE, downlink_frequency=DOWNLINK_HZ)
-CRYSTALS = {"ppm": PPM, "drift_ppm_per_s": DRIFT_PPM_PER_S}
+CRYSTALS: dict[str, Any] = {"ppm": PPM, "drift_ppm_per_s": DRIFT_PPM_PER_S}
 
 
 def _read(path: Path) -> Complex:
@@ -81,7 +82,7 @@ def recordings(seconds: float = 3.0, beacon_snr_db: float = 10.0) -> str:
     )
 
 
-def _outcome(summary: dict, bound_db: float) -> str:
+def _outcome(summary: dict[str, Any], bound_db: float) -> str:
     return (
         f"{summary['bursts_whole']} of {summary['bursts_sent']} bursts whole; "
         f"NMSE of f {summary['nmse_f_db']:.1f} dB, of g {summary['nmse_g_db']:.1f} dB, "
@@ -91,9 +92,8 @@ def _outcome(summary: dict, bound_db: float) -> str:
 
 def _twenty(**settings: Any) -> str:
     profile = replace(PROFILE, devices=20, spreading=10, values_per_burst=240)
-    with VirtualBench(
-        "pluto", profile=profile, **({"beacon": True} | CRYSTALS | settings)
-    ) as virtual:
+    settings = {"beacon": True, **CRYSTALS, **settings}
+    with VirtualBench("pluto", profile=profile, **settings) as virtual:
         run = run_bench(replace(virtual.bench, duty=0.5), bursts=100)
     return _outcome(run.summary(), virtual.bound_db)
 
@@ -101,6 +101,11 @@ def _twenty(**settings: Any) -> str:
 def twenty() -> str:
     """Twenty emulated Plutos in lockstep, with two antennas and a spreading of 10."""
     return _twenty()
+
+
+def twenty_at_15_db() -> str:
+    """The same at an SNR of 15 dB, where the noise hides more of the radios' impairments."""
+    return _twenty(snr_db=15)
 
 
 def twenty_without_images() -> str:
@@ -170,6 +175,7 @@ TRIALS = {
     "twenty": twenty,
     "losses": losses,
     "real-time": real_time,
+    "twenty-at-15-db": twenty_at_15_db,
     "twenty-without-images": twenty_without_images,
     "twenty-with-network": twenty_with_network,
 }

@@ -213,7 +213,8 @@ class EmulatedSoapy(LoopbackServer):
         return dry_s > 0
 
     def on_status(self) -> int:
-        self._events += [UNDERFLOW] * self.underflowed(self.radio.dry_s)
+        if self.underflowed(self.radio.dry_s):
+            self._events.append(UNDERFLOW)
         self.radio.dry_s = 0
         return self._events.pop(0) if self._events else TIMEOUT
 
