@@ -77,6 +77,9 @@ class Medium:
         """Advance the time to the end of the slowest receiver's last read."""
         ends = [radio.crystal.true(end) for radio, end in self._received_until.items()]
         self._now = min(ends, default=self._now)
+        self._wake_waiters()
+
+    def _wake_waiters(self) -> None:
         self._changed.notify_all()
 
     def _held(self, radio: Radio) -> float:
@@ -113,7 +116,7 @@ class Medium:
             if radio.stream_end is not None:
                 self.burst(radio, samples, radio.stream_end)
                 radio.stream_end += len(samples) / radio.tx.rate
-            self._changed.notify_all()
+            self._wake_waiters()
 
     def end_stream(self, radio: Radio, dropped: int = 0) -> None:
         """End a radio's stream, and drop up to `dropped` samples that are still queued."""
@@ -129,7 +132,7 @@ class Medium:
                     if segment.start < end
                 ]
             radio.stream_end = None
-            self._changed.notify_all()
+            self._wake_waiters()
 
     def burst(self, radio: Radio, samples: Complex, start: float) -> None:
         """Transmit samples, starting at a time on the radio's own clock."""
@@ -212,6 +215,9 @@ class RealTimeMedium(Medium):
     def now(self) -> float:
         return 0.0 if self._started is None else self._clock() - self._started
 
+    def _wake_waiters(self) -> None:
+        """Do nothing, because every thread waits only for the clock."""
+
     def _start(self) -> None:
         if self._started is None:
             self._started = self._clock()
@@ -251,6 +257,7 @@ class BufferedRealTimeMedium(RealTimeMedium):
 
     def __init__(self, noise_power: float, seed: int = 0) -> None:
         super().__init__(noise_power, seed)
+        self._propagation.store_noise()
         self._filler = ThreadPoolExecutor(_MOST_RECEIVERS, "qotac-medium")
         self._next: dict[Radio, Future[tuple[Complex, float]]] = {}
 

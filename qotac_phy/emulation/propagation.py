@@ -8,6 +8,7 @@ from .radio import Radio, Segment
 
 # Band edges are rounded to this share of the sample rate, so that few filters are designed.
 _EDGE_STEP = 0.005
+_STORED_NOISE_SAMPLES = 2**21
 # How far a radio's own signal in its receiver has fallen, at these distances between its two
 # frequencies. The figures are Analog Devices' for a Pluto with its antennas fitted.
 _DUPLEX_SPACING_HZ, _DUPLEX_REJECTION_DB = (0, 10e6, 20e6, 40e6), (0, 38, 56, 68)
@@ -20,8 +21,23 @@ class Propagation:
         self._noise_rms, self._seed = noise_power**0.5, seed
         self._rng = np.random.default_rng([seed, 2])
         self._oscillators: dict[tuple[Radio, Radio | None], PhaseNoise] = {}
+        self._stored_noise: Complex | None = None
         # Compile the filter now, before a driver waits for samples.
         band_limited(np.zeros(1, np.complex64), np.zeros(1), -0.5, 0.5)
+
+    def store_noise(self) -> None:
+        """Draw a long stretch of noise now, and from then on use random parts of it.
+
+        Drawing new noise for each buffer would take a quarter of the medium's computing time.
+        """
+        self._stored_noise = self._noise_rms * complex_noise(self._rng, (_STORED_NOISE_SAMPLES,))
+
+    def _noise(self, antennas: int, count: int) -> Complex:
+        stored = self._stored_noise
+        if stored is None or 2 * antennas * count > len(stored):
+            return self._noise_rms * complex_noise(self._rng, (antennas, count))
+        first = self._rng.integers(len(stored) - antennas * count)
+        return stored[first : first + antennas * count].reshape(antennas, count).copy()
 
     def _phase_noise(self, receiver: Radio, sender: Radio | None, count: int) -> Real:
         """Return the phase noise of a sender's LO at this receiver, or of the receiver's own LO."""
@@ -36,7 +52,7 @@ class Propagation:
     ) -> Complex:
         """Return the received samples `[antenna, time]` at these times of the medium."""
         chain, count = receiver.rx, len(times)
-        samples = self._noise_rms * complex_noise(self._rng, (antennas, count))
+        samples = self._noise(antennas, count)
         own_cycles = chain.frequency * receiver.crystal.error(times)
         own_cycles += self._phase_noise(receiver, None, count)
         for sender, segments in sent.items():

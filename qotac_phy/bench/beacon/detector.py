@@ -79,12 +79,16 @@ class BeaconDetector:
         self._length = len(template)
         self._spectrum = np.fft.fft(template, _CORRELATION_FFT_SIZE).conj()
         self._pending = Block(np.zeros(0, np.complex64), 0)
+        #: No beacon is looked for before this position. A caller that knows when the next beacon
+        #: is due sets this, which saves most of the work.
+        self.search_from = 0
 
     def feed(self, block: Block) -> list[Detection]:
         """Return the beacons that this block of samples `[time]` completes."""
         samples = np.where(np.abs(block.samples) < 1e9, block.samples, 0)  # also removes NaN
         if block.position == self._pending.end:
             samples = np.concatenate([self._pending.samples, samples])
+        samples = samples[max(self.search_from - (block.end - len(samples)), 0) :]
         position, found = block.end - len(samples), []
         # A beacon can be decoded if it starts before `searched`. The search goes on at `resume`.
         searched, resume = len(samples) - BEACON_SAMPLES - _PEAK_SAMPLES, 0
@@ -107,6 +111,7 @@ class BeaconDetector:
     def _correlation(self, samples: Complex, count: int) -> Real:
         """Return the squared normalised correlation at `count` positions, by overlap-save."""
         size, step = _CORRELATION_FFT_SIZE, _CORRELATION_FFT_SIZE - self._length
+        samples = samples[: count + self._length + _LAG]
         product = _lag_product(samples / (np.abs(samples).max() or 1))
         padded = np.pad(product, (0, size))
         pieces = np.lib.stride_tricks.sliding_window_view(padded, size)[:count:step]

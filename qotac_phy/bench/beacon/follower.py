@@ -45,6 +45,9 @@ _FIRST_BEACONS = 3
 # A beacon this many samples from its predicted position shows that samples were lost. Noise and
 # fading move it by much less, and a radio loses at least a few hundred samples at a time.
 _JUMP_SAMPLES = 16
+# The search for the next beacon begins this many samples before it is due. An SFO of 100 ppm at
+# the highest sample rate moves it by 200 samples.
+_SEARCH_MARGIN_SAMPLES = 256
 # The access point measures the duty with its own crystal, which may differ by this much.
 _DUTY_TOLERANCE = 5e-4
 
@@ -193,6 +196,8 @@ class Follower:
         self._tracker.observe(Order(number=0, count=0, at=detection.centre), time, uplink_cfo_hz)
         self._latest, self._heard_at = beacon, detection.centre
         self._tracked_beacons += 1
+        next_start = detection.centre - BEACON_SAMPLES / 2 + beacon_period(profile)
+        self._detector.search_from = round(next_start) - _SEARCH_MARGIN_SAMPLES
         status.snr_db, status.crystal_ppm = detection.snr_db, self._tracker.crystal_ppm
         if not status.hears_beacon:
             text = "device %d hears the beacon at an SNR of %.1f dB; its crystal is %+.2f ppm off"

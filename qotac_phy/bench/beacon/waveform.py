@@ -53,12 +53,12 @@ def soft_bits(grid: Complex) -> Real:
     """
     known = preamble_grid()
     reference = (grid[:PREAMBLE_SYMBOLS] * known.conj()).mean(axis=0) * known[-1]
-    steps = []
-    for symbol in grid[PREAMBLE_SYMBOLS:]:
-        step = (symbol * reference.conj()).reshape(2, -1).sum(axis=0)
-        decided = (np.sign(step.real) + 1j * np.sign(step.imag)) / np.sqrt(2)
-        reference = _MEMORY * reference * np.tile(decided, 2) + (1 - _MEMORY) * symbol
-        steps.append(step)
+    reference, steps = reference.reshape(2, -1), []
+    for symbol in grid[PREAMBLE_SYMBOLS:].reshape(-1, *reference.shape):
+        lower, upper = symbol * reference.conj()  # the two copies of each pair of bits
+        steps.append(step := lower + upper)
+        decided = np.sign(step.view(float)).view(complex) * np.sqrt(0.5)
+        reference = _MEMORY * decided * reference + (1 - _MEMORY) * symbol
     return np.concatenate(steps).view(float) * (1 - 2.0 * _scrambler())
 
 
