@@ -197,7 +197,8 @@ class Layout:
         With two streams, f is on I and g is on Q. With f alone, its rows take I and Q in turn.
         """
         if len(values) == 1:
-            values = np.pad(values[0], ((0, values.shape[1] % 2), (0, 0)))
+            if values.shape[1] % 2:
+                values = np.pad(values, ((0, 0), (0, 1), (0, 0)))
             values = values.reshape(-1, 2, self.width).swapaxes(0, 1)
         return values.reshape(2, -1)
 

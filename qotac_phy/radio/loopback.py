@@ -91,7 +91,8 @@ class Loopback(Source):
 
     def _take_written(self) -> tuple[Complex, int]:
         """Return the written samples `[device, time]` between zeros, and where they start."""
-        written = [np.concatenate([np.zeros(0, np.complex64), *s.pending]) for s in self._sinks]
+        pending = [sink.pending or [np.zeros(0, np.complex64)] for sink in self._sinks]
+        written = [own[0] if len(own) == 1 else np.concatenate(own) for own in pending]
         reach = self._layout.segment + int(np.abs(self.truth.delays).max())
         lead = reach + int(self._rest.integers(self._layout.fft_size))
         length = lead + max(map(len, written)) + reach
