@@ -24,8 +24,19 @@ from .packing import link_profile, pack, rms
 _BATCH_VALUES = 2**22
 # If each value is repeated more often, a burst must hold fewer values to stay within its limit.
 _MOST_REPEATS = 64
+# A large round uses bursts that are up to this many times longer than the default. The preamble,
+# the header and the channel estimate are then needed less often, which saves air time and processor
+# time. The round keeps at least this many bursts, so that it still averages over the fading.
+_LONGEST_FACTOR, _FEWEST_BURSTS = 4, 100
 # With precoding, no device's weight is smaller than this, even if its update is zero.
 _SMALLEST_LEVEL = 1e-4
+
+
+def _allows_long_bursts(channel: Channel) -> bool:
+    """Return False if the channel changes within a burst, or if the user has set it per burst."""
+    per_burst = channel.matrices, channel.paths, channel.coherence_bursts
+    changes = channel.doppler_hz, channel.offset_hz, channel.phase_drift_deg
+    return all(x is None for x in per_burst) and not any(np.any(x) for x in changes)
 
 
 class SimulatedBackend:
@@ -61,7 +72,12 @@ class SimulatedBackend:
                 spreading = enough_spreading(devices, self._channel.antennas, self._channel.snr_db)
                 base, short = (replace(own, spreading=spreading) for own in (base, short))
             shape = layout_of(short).shape
-            most //= -(-shape.repeats * shape.parts // _MOST_REPEATS)
+            repeats = shape.repeats * shape.parts
+            if repeats > _MOST_REPEATS:
+                most //= -(-repeats // _MOST_REPEATS)
+            elif _allows_long_bursts(self._channel) and not base.precoded:
+                factor = min(size // (2 * most * _FEWEST_BURSTS), _MOST_REPEATS // repeats)
+                most *= min(max(factor, 1), _LONGEST_FACTOR)
         if "values_per_burst" not in self._options.keys:
             # Bursts of equal length leave the least padding.
             bursts = -(-size // (2 * most))

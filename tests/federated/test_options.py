@@ -156,3 +156,21 @@ def test_every_round_has_its_flags_but_each_warning_comes_once(caplog):
     assert all("weak" in [flag.code for flag in own.flags] for own in rounds)
     assert caplog.text.count("4 devices are more than") == caplog.text.count("flag weak") == 1
     assert aggregate(vectors(4)).flags == ()
+
+
+@MODELS
+def test_a_large_round_uses_longer_bursts_and_is_as_accurate(model):
+    x, options = vectors(2, 400 * 1920), {"over": Channel(antennas=4), "model": model}
+    long = aggregate(x, **options)
+    short = aggregate(x, link={"values_per_burst": 960}, **options)
+    assert (long.bursts, short.bursts) == (100, 400)
+    assert long.air_time_s < 0.9 * short.air_time_s
+    assert long.nmse_db < short.nmse_db + 0.7
+    assert np.all((long.low <= x.mean(axis=0)) & (x.mean(axis=0) <= long.high))
+
+
+@pytest.mark.parametrize(
+    "settings", [{"doppler_hz": 5}, {"offset_hz": (0, 50)}, {"coherence_bursts": 2}]
+)
+def test_a_changing_channel_keeps_the_default_bursts(settings):
+    assert aggregate(vectors(2, 200 * 1920), Channel(**settings), model="ideal").bursts == 200
