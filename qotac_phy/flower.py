@@ -30,8 +30,8 @@ from .federated.tensors import Update
 
 __all__ = ["OverTheAir"]
 
-_LINK_KEYS = ("model", "scheme", "spreading", "precoding", "seed")
-_LINK_KEYS += ("combiner", "precoder", "unbiased", "link")
+_LINK_KEYS = ["model", "scheme", "spreading", "precoding", "seed"]
+_LINK_KEYS += ["combiner", "precoder", "unbiased", "link"]
 # Flower's strategies that derive from FedAvg, but do not work on the mean of the clients' models.
 _NEED_EACH_UPDATE = (
     strategies.Bulyan,

@@ -63,7 +63,8 @@ def _linear_burst(
         wanted = np.kron(np.eye(len(streams)), np.ones(len(rows))) * (sizes[streams] > 0).ravel()
         misalignment = (abs(through - wanted) + _ROUNDING * wanted).sum(axis=-1, keepdims=True)
         half_widths[..., streams] = (6 * noise + row_peak * misalignment).mT
-    return Arrival(np.asarray(heard), *(x.ravel()[:count] for x in (sums, stds, half_widths)))
+    sums, stds, half_widths = (x.ravel()[:count] for x in (sums, stds, half_widths))
+    return Arrival(np.asarray(heard), sums, stds, half_widths)
 
 
 def _scheme_burst(
@@ -79,7 +80,7 @@ def _scheme_burst(
     unknown = np.full(rows.shape[1], np.nan)
     f, std, low, high = (output.get(name, unknown) for name in ("f", "f_std", "f_low", "f_high"))
     heard = active_devices(paths) if layout_of(profile).coherent else senders
-    return Arrival(heard, *map(np.real, (f, std, np.maximum(high - f, f - low))))
+    return Arrival(heard, f.real, std.real, np.maximum(high - f, f - low).real)
 
 
 def ideal_bursts(

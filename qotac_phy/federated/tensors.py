@@ -157,7 +157,8 @@ class Update:
         values = np.asarray(values, dtype)
         if _is_torch(given):
             return given.new_tensor(values)
-        return type(given)(values.item()) if np.isscalar(given) else values  # type: ignore[arg-type]
+        scalar_type: Any = type(given)
+        return scalar_type(values.item()) if np.isscalar(given) else values
 
 
 def updates_of(vectors: Any) -> list[Update | None]:

@@ -29,7 +29,8 @@ def _draw_against_truth(axes: Axes, rows: Results, name: str, truth: Real) -> No
     value, flagged = getattr(rows, name), rows.flagged > 0
     axes.plot(truth.ravel(), value.ravel(), ".", color=colour(0), ms=2, rasterized=True)
     axes.plot(truth[flagged].ravel(), value[flagged].ravel(), "x", color=colour(1), ms=4)
-    axes.axline((np.nanmean(truth),) * 2, slope=1, color="k", lw=0.6)
+    middle = float(np.nanmean(truth))
+    axes.axline((middle, middle), slope=1, color="k", lw=0.6)
     label(axes, f"true {name}", f"{name} over the air", legend=False)
 
 

@@ -147,6 +147,7 @@ def test_the_page(browser, width):
         assert "true" in text(browser, "#output0 span")
         assert count(browser, "#output0 .scatterlayer .point") == 80
         assert count(browser, "#checks .scatterlayer .point") > 10
+        assert count(browser, "#nmse .scatterlayer .point") >= 1
         assert count(browser, "#spectrum .scatterlayer .js-line") == 1
         assert text(browser, "#devices").count("heard") == 2
         assert text(browser, "#title") == MARKUP and MARKUP in text(browser, "#flags")

@@ -126,8 +126,8 @@ class LinkView:
             "withheld": self._withheld,
             "seconds_without_rows": now - self._rows_at,
             "outputs": _outputs(self._profile, _last_rows(bursts)),
-            "predicted_db": _mean_db(last and last.nmse),
-            "measured_db": _mean_db(last and last.measured_nmse),
+            "predicted_db": _mean_db(last.nmse if last else None),
+            "measured_db": _mean_db(last.measured_nmse if last else None),
             "common_cfo_hz": self._measured and self._measured.offset_hz,
             "devices": self._device_rows(),
             "spectrum": _spectrum(self._shown_samples, self._profile.sample_rate),
@@ -149,7 +149,7 @@ class LinkView:
         names = "snr_db", "delay_samples", "offset_hz"
         if self.devices:
             return [{x: getattr(d, x) for x in ("state", *names)} for d in self.devices]
-        seen = self._measured and self._measured.measurement
+        seen = self._measured.measurement if self._measured else None
         if seen is None:
             return [{"state": "not measured"}] * self._profile.devices
         return [
