@@ -46,10 +46,10 @@ def _device_checks(name: str, status: FollowerStatus, error: Exception | None) -
 
 
 def _has_started(follower: Follower, thread: FollowerThread) -> bool:
-    """Return True if the device uses both directions, has failed, or has listened in vain."""
+    """Return True if the device uses both directions, has failed, or hears no beacon."""
     has_listened = follower.position > _LISTENING_S * follower.profile.sample_rate
-    in_vain = has_listened and not follower.status.hears_beacon
-    return thread.device.is_transmitting or thread.error is not None or in_vain
+    hears_nothing = has_listened and not follower.status.hears_beacon
+    return thread.device.is_transmitting or thread.error is not None or hears_nothing
 
 
 def check_downlink(

@@ -171,7 +171,7 @@ class Follower:
         self._check_holdover(block.end)
 
     def _check_holdover(self, now: float) -> None:
-        """Stop transmitting if the last beacon is too long ago."""
+        """Stop transmitting if too much time has passed since the last beacon."""
         if self.status.hears_beacon and now - self._heard_at > self._holdover:
             if not self.finished:
                 log.warning("device %d has lost the beacon, and is silent", self.device)
@@ -193,6 +193,7 @@ class Follower:
         # The ratio of this device's crystal to the access point's.
         ratio = 1 / (1 + detection.cfo * profile.sample_rate / self._downlink_hz)
         uplink_cfo_hz = (ratio - 1) * profile.center_frequency
+        # For the tracker, a burst that leaves at this position of the device arrives at `time`.
         self._tracker.observe(Order(number=0, count=0, at=detection.centre), time, uplink_cfo_hz)
         self._latest, self._heard_at = beacon, detection.centre
         self._tracked_beacons += 1
@@ -216,6 +217,7 @@ class Follower:
             log.info("device %d has its timing advance", self.device)
 
     def _note_grants(self, beacon: Beacon, now: float) -> None:
+        """Add the bursts that this beacon asks of this device, and forget those that are past."""
         earliest = max(now, self._handled_until)
         self._due = {time: burst for time, burst in self._due.items() if time > earliest}
         for grant in beacon.grants:
@@ -249,6 +251,7 @@ class Follower:
                 break
             (kind, number), self._handled_until = self._due.pop(time), time
             count = self._rows_in(number) if kind == GrantKind.DATA else 0
+            # Until it has its timing advance, a Pluto sends only ranging bursts.
             allowed = kind == GrantKind.RANGING or self._offset is not None
             if not allowed or round(at) < earliest or (kind == GrantKind.DATA and count <= 0):
                 continue

@@ -1,8 +1,9 @@
 """The access point's side of a bench with a beacon: decide which bursts the beacons ask for.
 
-A device that is not locked gets a ranging grant, and answers with a sounding burst alone. Its
-arrival gives a Pluto's timing advance. A device with timestamps needs none, so its answer only
-shows that it is present. The access point learns everything about the devices from their samples.
+A device that is not locked gets a ranging grant, and answers with a sounding burst while all others
+are silent. This burst's arrival gives a Pluto's timing advance. A device with timestamps needs no
+advance, so its answer only shows that it is present. The access point learns everything about the
+devices from their samples.
 """
 
 import logging
@@ -43,7 +44,7 @@ log = logging.getLogger(__name__)
 _REPEATS = 5
 # Bursts are granted for this many radio buffers at a time, so that a few grants describe them all.
 _SPAN_BUFFERS = 5
-# The silence on each side of a ranging burst. A Pluto guesses its timing to about one buffer.
+# The silence on each side of a ranging burst. A Pluto knows its timing to about one buffer.
 _RANGING_GUARD_BUFFERS = 3
 # A ranging burst is accepted if it arrives within this time of its grant.
 _RANGING_WINDOW_S = 0.3
@@ -237,6 +238,7 @@ class BeaconScheduler:
         self.started |= bool(senders)
         with self._content_lock:
             self._rows, self._first_open = self.burst_queue.rows, self.burst_queue.first_open
+            # The earliest time that can still be announced in `_REPEATS` beacons.
             horizon = self._downlink.position + self._lead + _REPEATS * self._beacon_period
             if self._cursor > horizon + _SPAN_BUFFERS * self._block:
                 return
