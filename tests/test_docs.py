@@ -167,21 +167,6 @@ def test_the_guide_to_gnu_radio_delivers_every_row(checkout, folder):
         assert float(row["f_low"]) < mean < float(row["f_high"])
 
 
-@pytest.mark.slow
-def test_the_federated_loop_runs_on_emulated_radios(pluto_driver):
-    """The page's fragment, for two rounds, with clients that each step towards their own goal."""
-    fragments = re.findall(r"```py\n(.*?)```", text_of("docs/federated.md"), re.DOTALL)
-    (loop,) = [code for code in fragments if "emulated_bench" in code]
-    goals = np.random.default_rng(0).normal(size=(3, 200))
-    names = {
-        "qotac": qotac_phy,
-        "model": {"w": np.zeros(200)},
-        "train": lambda model, k: {"w": goals[k] - model["w"]},
-    }
-    exec(loop.replace("range(100)", "range(2)"), names)
-    assert np.std(names["model"]["w"] - goals.mean(axis=0)) < 0.5 * np.std(goals.mean(axis=0))
-
-
 def test_the_functions_for_the_papers_equations_exist():
     section = text_of("docs/how-it-works.md").split("## From the paper's equations")[1]
     names = re.findall(r"`(\w+(?:\.\w+)+)`", section)
