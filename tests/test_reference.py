@@ -15,14 +15,16 @@ from tests.support import ROOT
 PAGES = "".join(page.read_text("utf-8") for page in sorted(ROOT.glob("docs/reference/*.md")))
 # As in docs/hooks/reference.py: a heading, one paragraph, and the path of the object.
 ENTRIES = dict(re.findall(r"^## `(\w+)`\n\n(?:.+\n)+\n::: (\S+)$", PAGES, re.MULTILINE))
-# Only the package itself calls these methods, and the docstring of Scheme says so.
-NOT_PUBLIC = {"data_shape", "transmit_grid", "receive_grid"}
-# Only Flower calls these methods of a strategy.
-NOT_PUBLIC |= {"summary", "configure_train", "aggregate_train"}
-NOT_PUBLIC |= {"configure_evaluate", "aggregate_evaluate"}
+# Only the package itself or Flower calls these methods, and the reference leaves them out.
+NOT_PUBLIC = {
+    "Scheme": "data_shape transmit_grid receive_grid",
+    "OverTheAir": "summary configure_train aggregate_train configure_evaluate aggregate_evaluate",
+}
 # Users get these objects from the package, and never call the classes.
 NOT_CALLED = {"Burst", "Received", "Results", *(set(ENTRIES) - {*qotac_phy.__all__, "OverTheAir"})}
-SLOW = {"reproduce"}
+# These examples run a whole experiment, or start emulated radios.
+SLOW = {"reproduce", "emulated_bench", "run_bench", "join", "doctor", "open_device"}
+SLOW |= {"BenchRun", "DeviceState", "Link"}
 
 
 def resolve(name):
@@ -37,7 +39,7 @@ def members(item):
     return {
         name: getattr(item, name)
         for name, member in (vars(item) if inspect.isclass(item) else {}).items()
-        if not name.startswith("_") and name not in NOT_PUBLIC
+        if not name.startswith("_") and name not in NOT_PUBLIC.get(item.__name__, "").split()
         if inspect.isroutine(member) or isinstance(member, property)
     }
 
