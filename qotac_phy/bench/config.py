@@ -26,16 +26,24 @@ _BACKSLASH_ADVICE = "Write a Windows path with / in place of \\, or put it betwe
 class BenchDevice(RadioSettings):
     """The settings of one transmitting radio on a bench.
 
-    It has all fields of `RadioSettings`, and those below. With `radio = "remote"`, the radio is
-    on another host, which connects to the bench with `qotac join`. With a beacon, it runs
+    It takes all parameters of `RadioSettings`, and those below. With `radio="remote"`, the radio
+    is on another host, which connects to the bench with `join`. With a beacon, that host runs
     `qotac follow` instead.
+
+    Parameters:
+        values: The device's file of readings. Without one, the device sends random readings.
+        columns: The device's own columns in that file, in place of the bench's `columns`.
+        latency_us: How much longer this radio's transmit path takes than those of the others. It
+            applies to timed bursts, and to a beacon on radios with timestamps.
+
+    Example:
+        >>> from qotac_phy import BenchDevice
+        >>> BenchDevice(radio="pluto:usb:1.4.5", gain_db=-30, values="device0.csv").values
+        'device0.csv'
     """
 
-    #: The device's file of readings. Without one, the device sends random readings.
     values: str | None = None
-    #: The device's own columns in that file, in place of the bench's `columns`.
     columns: str | int | tuple[str | int, ...] | None = None
-    #: With timed bursts: how much longer this radio's transmit path takes than the others'.
     latency_us: float = 0.0
 
 
@@ -43,39 +51,61 @@ class BenchDevice(RadioSettings):
 class Bench:
     """A profile, the radios that use it, and the settings for running them together.
 
-    The fields after `devices` are the keys of the `[bench]` table in a bench file.
+    The parameters after `devices` are the keys of the `[bench]` table in a bench file, which
+    `hardware/README.md` explains. Making this object opens no radio and no file.
+
+    Parameters:
+        profile: The settings of the link.
+        access_point: The receiving radio.
+        devices: One `BenchDevice` for each device of the profile.
+        timing: "free" for radios on their own crystals, "timed" for a shared clock and timed
+            bursts, or "beacon" for devices that follow the access point's beacon and need no
+            network.
+        duty: The duty cycle, which is the fraction of the time in which bursts are sent.
+        lead_buffers: How early a burst is scheduled, in radio buffers of about 16 ms.
+        wait_s: How long to wait for the devices to join and to synchronise.
+        seed: Selects the random readings of devices that have none of their own.
+        listen: The `HOST:PORT` on which the bench waits for remote devices.
+        key_file: A file with the key that the bench shares with its remote devices. It is needed
+            unless `listen` is a loopback address. The key also signs the beacons.
+        lockstep: If true, each buffer is decoded before the next is read. Only emulated radios
+            can wait like this.
+        resend: If true, a burst is sent again if it was lost or damaged, or if a device was
+            missing from it.
+        columns, decimal, time, date_order, missing, outside: How the devices' files are read.
+            They have the same meaning as in `load_readings`.
+        device_column, device_names, missing_values, max_hold, timezone, order, sheet: These also
+            have the same meaning as in `load_readings`.
+
+    Raises:
+        InputError: If a value is out of its limits, or the radios cannot work together.
 
     Example:
-        bench = Bench(
-            profile=load_profile("link.toml"),
-            access_point=RadioSettings(radio="pluto:ip:192.168.2.1"),
-            devices=(
-                BenchDevice(radio="pluto:ip:192.168.3.1"),
-                BenchDevice(radio="pluto:ip:192.168.4.1"),
-            ),
-        )
+        >>> from qotac_phy import Bench, BenchDevice, Profile, RadioSettings, Stream
+        >>> bench = Bench(
+        ...     profile=Profile(devices=2, f=Stream("mean", (0, 50))),
+        ...     access_point=RadioSettings(radio="pluto:usb:1.4.5"),
+        ...     devices=(
+        ...         BenchDevice(radio="pluto:usb:1.5.5", values="device0.csv"),
+        ...         BenchDevice(radio="pluto:usb:1.6.5", values="device1.csv"),
+        ...     ),
+        ... )
+        >>> bench.inputs
+        ['device0.csv', 'device1.csv']
     """
 
     profile: Profile
     access_point: RadioSettings
     devices: tuple[BenchDevice, ...]
-    #: "free" for radios on their own crystals, "timed" for a shared clock and timed bursts,
-    #: or "beacon" for devices that follow the access point's beacon and need no network.
     timing: str = "free"
-    #: The duty cycle: the fraction of the time in which bursts are sent.
     duty: float = 0.25
-    #: How early a burst is scheduled, in radio buffers of about 16 ms.
     lead_buffers: int = 12
-    #: How long to wait for the devices to join and lock.
     wait_s: float = 30.0
     seed: int = 0
     listen: str = "127.0.0.1:7846"
     key_file: str | None = None
-    #: Decode each buffer before reading the next. Only emulated radios can wait like this.
     lockstep: bool = False
-    #: Retransmit a burst if it was lost or damaged, or if a device was missing from it.
     resend: bool = False
-    #: How the devices' files are read. These match the command-line flags of the same names.
     columns: str | int | tuple[str | int | tuple[str | int, ...], ...] = "f,g"
     decimal: str | None = None
     time: str | int | tuple[str | int, ...] | None = None
@@ -205,8 +235,27 @@ def load_bench(path: StrPath) -> Bench:
     Returns:
         The bench, for `run_bench` or `open_link`.
 
+    Raises:
+        InputError: If the file or its profile is not valid. The message names the cause.
+
     Example:
-        bench = load_bench("bench.toml")
+        >>> import pathlib, tempfile
+        >>> from qotac_phy import load_bench
+        >>> link_text = '''
+        ... link = { devices = 1 }
+        ... f = { function = "mean", range = [0, 50] }
+        ... '''
+        >>> bench_text = '''
+        ... bench = { profile = "link.toml", duty = 0.1 }
+        ... access_point = { radio = "pluto:usb:1.4.5" }
+        ... device = [{ radio = "pluto:usb:1.5.5" }]
+        ... '''
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     _ = pathlib.Path(folder, "link.toml").write_text(link_text)
+        ...     _ = pathlib.Path(folder, "bench.toml").write_text(bench_text)
+        ...     bench = load_bench(f"{folder}/bench.toml")
+        >>> bench.duty, bench.devices[0].radio
+        (0.1, 'pluto:usb:1.5.5')
     """
     profile = load_profile(profile_path(path))
 

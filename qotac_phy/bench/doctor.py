@@ -181,8 +181,11 @@ def doctor(
         One `Check` for each finding, with its `subject`, `outcome` and `text`.
 
     Example:
-        for check in doctor(profile, [RadioSettings(radio="pluto:ip:192.168.2.1")]):
-            print(check.outcome, check.subject, check.text)
+        >>> from qotac_phy import doctor, emulated_bench
+        >>> with emulated_bench("pluto") as bench:
+        ...     checks = doctor(bench.profile, [bench.access_point], seconds=0.05)
+        >>> checks[0].subject, checks[0].outcome
+        ('pluto driver', 'ok')
     """
     require_within("seconds", seconds, 0.01, 600)
     require_known(timing, ("free", "timed", "beacon"), "timing")

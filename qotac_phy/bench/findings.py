@@ -8,9 +8,20 @@ THROUGHPUT_ADVICE = "Lower sample_rate or the number of channels, and use a USB 
 
 @dataclass(frozen=True)
 class Check:
-    """The result of one check.
+    """The result of one check that `doctor` has made.
 
-    `outcome` is "ok", "note" or "fault". For a note or a fault, `text` says what to do.
+    Attributes:
+        subject: What was checked, such as a driver, a radio's sample rate or this host.
+        outcome: "ok", "note" or "fault".
+        text: What was found. For a note or a fault, it also says what to do.
+
+    Example:
+        Without any radios, only the drivers and this host are checked.
+
+        >>> from qotac_phy import Profile, Stream, doctor
+        >>> checks = doctor(Profile(devices=2, f=Stream("mean", (0, 50))))
+        >>> [check.subject for check in checks]
+        ['pluto driver', 'soapy driver', 'this host']
     """
 
     subject: str

@@ -169,8 +169,26 @@ def join(
         key_file: A file with the key that both hosts share. Only 127.0.0.1 works without one.
         wait_s: How long to wait for the bench to answer.
 
+    Raises:
+        RadioError: If the radio fails, or the bench cannot be reached.
+
     Example:
-        join("10.0.0.5:7846", profile, 1, "pluto:ip:192.168.2.1", f=f, g=g, key_file="key.txt")
+        In this example, the radios are emulated, and a thread stands for the device's host.
+
+        >>> import socket, threading
+        >>> from dataclasses import replace
+        >>> from qotac_phy import BenchDevice, emulated_bench, join, run_bench
+        >>> with socket.create_server(("127.0.0.1", 0)) as free:
+        ...     address = f"127.0.0.1:{free.getsockname()[1]}"
+        >>> with emulated_bench("pluto", devices=2) as bench:
+        ...     near, far = bench.devices
+        ...     bench = replace(bench, devices=(near, BenchDevice(radio="remote")), listen=address)
+        ...     other_host = threading.Thread(target=join, args=(address, bench.profile, 1, far))
+        ...     other_host.start()
+        ...     run = run_bench(bench, bursts=5)
+        ...     other_host.join()
+        >>> run.bursts_whole
+        5
     """
     key = shared_key(address, key_file)
     radio = RadioSettings(radio=radio) if isinstance(radio, str) else radio

@@ -33,14 +33,28 @@ from .states import DeviceState
 
 @dataclass(eq=False, kw_only=True)
 class BenchRun:
-    """The result of `run_bench`, or its progress so far."""
+    """The result of `run_bench`, or its progress so far.
+
+    Attributes:
+        reception: The received rows and reports, and their counts, as a `Reception`.
+        devices: The `DeviceState` of each device.
+        bursts_sent: The number of bursts that were sent for the first time.
+        bursts_resent: The number of retransmissions.
+        bursts_whole: The number of bursts that arrived undamaged and from all devices.
+        bursts_flagged: The number of bursts with flagged rows.
+
+    Example:
+        >>> from qotac_phy import emulated_bench, run_bench
+        >>> with emulated_bench("pluto") as bench:
+        ...     run = run_bench(bench, bursts=5)
+        >>> run.bursts_sent, run.summary()["nmse_f_db"] < -10
+        (5, True)
+    """
 
     reception: Reception
     devices: list[DeviceState]
-    #: The numbers of first transmissions and of retransmissions.
     bursts_sent: int = 0
     bursts_resent: int = 0
-    #: Bursts that arrived undamaged and from all devices, and bursts whose rows are flagged.
     bursts_whole: int = 0
     bursts_flagged: int = 0
     totals: InitVar[ErrorTotals]
@@ -51,8 +65,11 @@ class BenchRun:
     def summary(self) -> dict[str, Any]:
         """Return the run's figures, as `qotac bench --json` prints them.
 
-        A lost burst counts with an NMSE of 0 dB. The measured NMSE is None if a remote device has
-        readings of its own.
+        Returns:
+            The counts of bursts and flags, the state of each device, the measured NMSE as
+            `nmse_f_db` and `nmse_g_db`, and the receiver's prediction as `predicted_db`. A lost
+            burst counts with an NMSE of 0 dB. The measured NMSE is None if a remote device has
+            readings of its own.
         """
         received, totals = self.reception.bursts_received, self._totals
         lost = self.bursts_sent - received if totals.finished else 0
@@ -133,9 +150,18 @@ def run_bench(
         The run. Its rows are in `reception.results`, and `summary()` gives its figures. The rows
         have `true_f` and `true_g`, unless a remote device has readings of its own.
 
+    Raises:
+        RadioError: If a radio fails, or the devices cannot be synchronised.
+
     Example:
-        run = run_bench(load_bench("bench.toml"), bursts=100)
-        print(run.summary()["nmse_f_db"])
+        >>> import numpy as np
+        >>> from qotac_phy import Profile, Stream, emulated_bench, run_bench
+        >>> profile = Profile(devices=2, f=Stream("mean", (0, 50)))
+        >>> readings = np.repeat([[10], [30]], 1000, axis=1)
+        >>> with emulated_bench("pluto", profile=profile, snr_db=30) as bench:
+        ...     run = run_bench(bench, f=readings)
+        >>> round(run.reception.results.f.mean())
+        20
     """
     require(bursts is None or bursts > 0, "bursts must be 1 or more")
     check_live_outputs(out, reports, record, bench.inputs)

@@ -40,11 +40,32 @@ class RadioState(StrEnum):
 
 @dataclass
 class DeviceState:
-    """What the access point knows about one device. It is one line of the bench's table."""
+    """What the access point knows about one device. It is one line of the bench's table.
+
+    A measurement is None until the device has been heard.
+
+    Attributes:
+        state: "absent" if the device has not joined or its radio has failed, and "starting" while
+            its radio is opened. It is "searching" while its timing is unknown, "armed" while
+            a timed device confirms its time, and "locked" when it is synchronised and sends data.
+        snr_db: Its SNR, averaged over the recent bursts.
+        delay_samples, offset_hz: Its residual delay and carrier frequency offset (CFO) in the
+            last burst, relative to the other devices.
+        crystal_ppm: The error of its crystal, relative to that of the access point. It is None
+            if the bench does not track it.
+        bursts_heard: The number of bursts in which its pilots were heard.
+        locks: How many times it has become locked. More than 1 means that it was lost in between.
+
+    Example:
+        >>> from qotac_phy import emulated_bench, run_bench
+        >>> with emulated_bench("pluto") as bench:
+        ...     device = run_bench(bench, bursts=5).devices[0]
+        >>> print(device.state, device.locks)
+        locked 1
+    """
 
     state: State = State.ABSENT
     snr_db: float | None = None
-    #: Its residual delay and CFO in the last burst, relative to the other devices.
     delay_samples: float | None = None
     offset_hz: float | None = None
     crystal_ppm: float | None = None

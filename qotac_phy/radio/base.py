@@ -27,27 +27,34 @@ NO_PULSE = "sees no pulse per second; check that cable, or leave time_source out
 class RadioSettings:
     """A radio's address and its settings. The profile gives its frequency and sample rate.
 
+    Making this object does not open the radio.
+
+    Parameters:
+        radio: The address, as `pluto:URI`, `soapy:ARGS` or `zmq:tcp://HOST:PORT`.
+        gain_db: The receive or transmit gain, on the driver's scale. Automatic gain control is
+            always off.
+        antenna: The antenna port, by the driver's name for it.
+        clock_source, time_source: The inputs for a frequency reference and for a pulse per
+            second, by the driver's names for them.
+        antennas: How many channels to receive. The default is all channels of a radio, or one
+            channel of a `zmq:` stream.
+        channel: The number of the channel that transmits.
+        downlink_gain_db, downlink_antenna: The gain and the antenna port for a beacon. The access
+            point transmits the beacon with them, and a device receives it with them.
+
     Example:
         >>> from qotac_phy import RadioSettings
-        >>> RadioSettings(radio="pluto:ip:192.168.2.1", gain_db=30, antennas=1).gain_db
+        >>> RadioSettings(radio="pluto:usb:1.4.5", gain_db=30, antennas=1).gain_db
         30.0
     """
 
-    #: The address: `pluto:URI`, `soapy:ARGS` or `zmq:tcp://HOST:PORT`.
     radio: str
-    #: The receive or transmit gain, on the driver's scale. Automatic gain control is always off.
     gain_db: float | None = None
-    #: The antenna port, by the driver's name for it.
     antenna: str | None = None
-    #: The inputs for a frequency reference and for a pulse per second, by the driver's names.
     clock_source: str | None = None
     time_source: str | None = None
-    #: How many channels to receive; all of the radio's if not given, or one of a stream.
     antennas: int | None = None
-    #: Which channel transmits.
     channel: int = 0
-    #: With a beacon: the gain and the antenna port for the downlink. The access point transmits
-    #: with them, and a device receives with them.
     downlink_gain_db: float | None = None
     downlink_antenna: str | None = None
 
