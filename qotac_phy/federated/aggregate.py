@@ -21,6 +21,7 @@ from ..bench.states import DeviceState
 from ..channel.model import Channel
 from ..dsp import Boolean, Real
 from ..errors import InputError, RadioError, require
+from ..flags import SILENT
 from ..plugins import Choice
 from ..schemes import SchemeChoice, layout_of, scheme_name
 from ..settings import located, require_known, require_within
@@ -237,6 +238,10 @@ class Link:
         else:
             nmse_db = np.nan if vote else predicted_nmse_db(mean, std, self._unbiased)
         flags = {flag.code: flag for arrival in arrivals for flag in arrival.flags}
+        remote = self._backend.remote if isinstance(self._backend, BenchBackend) else False
+        expected = wanted & (np.array([update is not None for update in updates]) | remote)
+        if heard[expected].all():  # A device that had nothing to send is no fault.
+            flags.pop(SILENT.code, None)
         self._warnings.warn_of(flags.values())
         heard_offers = [offer for offer, own in zip(offers, heard, strict=True) if offer and own]
         counters = _mean_counters(heard_offers, shares[heard])

@@ -38,16 +38,17 @@ class BenchBackend:
 
     def __init__(self, bench: Bench, options: LinkOptions) -> None:
         self._bench, self._burst_queue = bench, RoundQueue(bench.profile)
-        self._remote = np.array([device.radio == REMOTE for device in bench.devices])
+        #: `[device]`, true for the devices on other hosts.
+        self.remote = np.array([device.radio == REMOTE for device in bench.devices])
         self._steps: SimpleQueue[tuple[Callable[[], Any], Future[Any]]] = SimpleQueue()
         self._stop, self._failure = threading.Event(), Future[None]()
         # The devices for which an earlier wait timed out. They count again once they are locked.
-        self._given_up = np.zeros(len(self._remote), bool)
+        self._given_up = np.zeros(len(self.remote), bool)
         self._offers: list[Offer | None] = []
         self._range_used = 1.0
         warm_up(bench.profile)
         with ExitStack() as stack:
-            nothing = [None if far else np.zeros((1, 0)) for far in self._remote]
+            nothing = [None if far else np.zeros((1, 0)) for far in self.remote]
             self._pool = stack.enter_context(closing(DevicePool(bench, nothing)))
             self._session = stack.enter_context(
                 Session(
@@ -109,11 +110,11 @@ class BenchBackend:
             len(own) == len(controllers),
             f"{len(own)} vectors for a bench of {len(controllers)} devices",
         )
-        for k in np.flatnonzero(self._remote).tolist():
+        for k in np.flatnonzero(self.remote).tolist():
             require(
                 own[k] is None, f"device {k} is remote and sends its own update: give None for it"
             )
-        expected = wanted & (self._remote | [offer is not None for offer in own])
+        expected = wanted & (self.remote | [offer is not None for offer in own])
 
         def current() -> list[Offer | None]:
             return [

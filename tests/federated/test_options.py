@@ -174,3 +174,10 @@ def test_a_large_round_uses_longer_bursts_and_is_as_accurate(model):
 )
 def test_a_changing_channel_keeps_the_default_bursts(settings):
     assert aggregate(vectors(2, 200 * 1920), Channel(**settings), model="ideal").bursts == 200
+
+
+def test_only_a_device_that_should_have_sent_raises_the_flag_silent():
+    x, options = [*vectors(3), None], {"weights": [1, 1, 0, 1], "min_devices": 1}
+    assert aggregate(x, **options).flags == ()
+    flags = aggregate(x, Channel(silent_devices=[1]), **options).flags
+    assert [flag.code for flag in flags] == ["silent"]
