@@ -23,7 +23,7 @@ import qotac_phy as qotac
 updates = np.random.default_rng(0).standard_normal((20, int(sys.argv[1])), np.float32)
 channel = qotac.Channel(antennas=int(sys.argv[2]))
 options = {"link": {"values_per_burst": 960}} if sys.argv[3] == "short" else {}
-qotac.aggregate(updates[:, :20_000], channel)
+qotac.aggregate(updates[:, :20_000], channel, **options)
 start = time.process_time()
 qotac.aggregate(updates, channel, **options)
 print(time.process_time() - start)
