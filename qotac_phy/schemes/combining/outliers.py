@@ -16,7 +16,8 @@ from ..resource_grid import DataBlock, ElementModel
 # Gaussian readings, that has a false-alarm probability of 1e-5 or less.
 _MARGIN, _TAIL = 9, 4
 # If all of a burst's readings are large, an outlier must also pass their median this many times.
-_OVER_MEDIAN = 12
+# A lower value gives a smaller error under a wrong prior, but more elements take longer to solve.
+_OVER_MEDIAN = 9
 _LEVELS = 6.0 ** np.arange(-0.5, 9)
 _INDIVIDUAL, _COMMON = (x.reshape(-1, 1) for x in np.meshgrid(_LEVELS, _LEVELS))
 # The resource elements that are solved at once, times the square of their matrices' size.
