@@ -13,6 +13,9 @@ from .noise import Noise
 
 # A delay or a CFO is flagged from this share of its limit on.
 _NEAR_LIMIT = 0.85
+# Fading also changes a device's phase. So a CFO counts only if it is this many times the device's
+# Doppler shift. The value is empirical, and `test_a_cfo_is_told_from_fading` checks it.
+_CFO_OVER_DOPPLER = 3
 # Noise matters if it is less than 17 dB under the received data.
 _STRONG_NOISE = 0.02
 # The noise has risen during the burst if the pilots show 7 dB more than the signature did. The
@@ -53,9 +56,7 @@ def noise_flags(noise: Noise, early_noise: float, signal: float) -> Iterator[Fla
             yield flags.INTERFERENCE(f"noise comes from one direction: {message}")
 
 
-def device_flags(
-    layout: Layout, header: Header, measured: Measurement, moving: bool
-) -> Iterator[Flag]:
+def device_flags(layout: Layout, header: Header, measured: Measurement) -> Iterator[Flag]:
     """Flag devices that are missing, or whose delay or CFO is near its limit."""
     delays, cfos_hz = measured.delay_samples.tolist(), measured.offset_hz.tolist()
     if np.count_nonzero(header.active) < layout.devices:
@@ -72,9 +73,10 @@ def device_flags(
             f"the devices arrive {spread:.1f} samples apart; the limit is {limit:.1f}"
         )
 
-    # Fading also changes a device's phase, and very fast in a deep fade. So a CFO counts only on
-    # a channel without Doppler shift.
-    largest, limit = max(map(abs, cfos_hz)), layout.max_offset_hz
-    if largest > _NEAR_LIMIT * limit and not (moving and np.nansum(measured.doppler_hz)):
-        far = np.abs(measured.offset_hz) > _NEAR_LIMIT * limit
-        yield flags.OFFSET(f"{_names(far)} is {largest:.0f} Hz off; the limit is {limit:.0f}")
+    limit = layout.max_offset_hz
+    if max(map(abs, cfos_hz)) > _NEAR_LIMIT * limit:
+        sizes = np.abs(measured.offset_hz)
+        far = sizes > np.maximum(_NEAR_LIMIT * limit, _CFO_OVER_DOPPLER * measured.doppler_hz)
+        if far.any():
+            message = f"is {sizes[far].max():.0f} Hz off; the limit is {limit:.0f}"
+            yield flags.OFFSET(f"{_names(far)} {message}")

@@ -85,7 +85,7 @@ def report(
         *(() if cut else output.flags),
         *_sample_flags(window, preamble),
         *noise_flags(pilots.noise, signature.noise, signal),
-        *device_flags(layout, header, measurement, pilots.moving),
+        *device_flags(layout, header, measurement),
     )
     severity = flags.severity_of(found)
     delivered = severity < flags.Severity.WITHHELD and not output.unusable

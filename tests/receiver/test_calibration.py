@@ -150,6 +150,15 @@ def test_nearing_a_limit_is_flagged(fault, code):
     assert codes(simulate(LINK, Channel(fading="rician", **fault), bursts=3).bursts) == {code}
 
 
+def test_a_cfo_is_told_from_fading():
+    def flagged(**fault):
+        bursts = simulate(LINK, Channel(fading="rician", **fault), bursts=20).bursts
+        return sum("offset" in codes([burst]) for burst in bursts)
+
+    assert flagged(offset_hz=[0, 0, 0, 600], doppler_hz=10) == 20
+    assert flagged(doppler_hz=300) == 0
+
+
 @pytest.mark.parametrize(
     "change",
     [
