@@ -47,6 +47,9 @@ _STATUS_REGISTER, _OVERFLOW, _UNDERFLOW = 0x80000088, 4, 1
 # The queues, in buffers of about 16 ms. The host may stall for that long without losing samples.
 # A deep receive queue adds no delay, but the transmit queue delays every correction.
 _RECEIVE_BUFFERS, _TRANSMIT_BUFFERS = 16, 8
+# Reading the status takes two round trips to the radio, which is more than a buffer takes. Its bits
+# stay set until they are cleared, so it is read only once for this many buffers.
+_BUFFERS_PER_STATUS = 4
 # After a program has died, its Pluto may need a moment to notice and to free the buffer.
 _RELEASE_WAIT_S = 1.0
 
@@ -282,7 +285,8 @@ class PlutoSource(_Pluto, Source):
                 self._cores[_RX], range(self.antennas), self._block, _RECEIVE_BUFFERS
             )
             counts = np.frombuffer(self._buffer.read(), "<i2")
-        if self._take_status(_RX, _OVERFLOW) and self._position:
+        due = self._position // self._block % _BUFFERS_PER_STATUS == 0
+        if due and self._take_status(_RX, _OVERFLOW) and self._position:
             # The gap is somewhere in the queue, and is at least one buffer long. Its place is
             # unknown, so the receiver's own checks have to catch the burst that it cuts.
             self.overflows += 1
@@ -353,10 +357,13 @@ class PlutoSink(_Pluto, Sink):
                 )
                 self._due_s = max(self._due_s, time.monotonic()) + self._block / self._rate
                 self._buffer.write(bytearray(block.data))
-            # The DAC runs before the first buffer arrives, so the first underflows mean nothing.
-            underflow = self._take_status(_TX, _UNDERFLOW)
-            self.slips += underflow and self._pushed >= self._queue_buffers
             self._pushed += 1
+            if (self._pushed - self._queue_buffers) % _BUFFERS_PER_STATUS == 0:
+                self._count_underflow()
+
+    def _count_underflow(self) -> None:
+        # The DAC runs before the first buffer arrives, so the first underflows mean nothing.
+        self.slips += self._take_status(_TX, _UNDERFLOW) and self._pushed > self._queue_buffers
 
     def retune(self, frequency: float) -> float | None:
         with self._driver("stopped answering", "check the cable") as sdr:
@@ -366,6 +373,7 @@ class PlutoSink(_Pluto, Sink):
 
     def flush(self) -> None:
         self.write(np.zeros(-len(self._rest) % self._block, np.complex64))
+        self._count_underflow()
         self._pushed = 0
 
     def drain(self) -> None:
