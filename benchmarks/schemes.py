@@ -1,4 +1,4 @@
-"""The tables on `vote` and `icc` in docs/performance.md: python benchmarks/schemes.py
+"""The tables on `vote` and `icc` in docs/schemes.md: python benchmarks/schemes.py
 
 Everything is simulated, with a new Rayleigh channel for each burst.
 """
