@@ -20,7 +20,7 @@ from qotac_phy.experiments.settings import apply_settings
 from qotac_phy.files.arrays import load_matrices
 from qotac_phy.metrics.synthetic import DEMO_PROFILE, draw_readings
 from qotac_phy.plugins import PRECODERS
-from qotac_phy.runs.simulate import Devices
+from qotac_phy.runs.simulated_chain import Devices
 
 BAD: dict[str, Any] = {"delay_us": 2, "offset_hz": 100, "echo_us": 1.5, "clock_ppm": 50, "bits": 12}
 FAULTS: dict[str, dict[str, Any]] = {

@@ -13,7 +13,7 @@ from ..metrics.synthetic import draw_readings
 from ..profile import Profile
 from ..radio.base import block_samples
 from ..receiver.stream import Receiver
-from ..runs.simulate import Devices
+from ..runs.simulated_chain import Devices
 from ..schemes import layout_of
 from ..transmitter.device import Transmitter
 from .config import MAX_DUTY

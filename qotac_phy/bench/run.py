@@ -20,7 +20,7 @@ from ..runs.collect import Reception, collecting
 from ..runs.deduplication import Deduplicator, is_whole
 from ..runs.interrupt import stop_requests
 from ..runs.receive import check_live_outputs
-from ..runs.simulate import warm_up
+from ..runs.warm_up import warm_up
 from ..schemes import SchemeChoice, layout_of, require_combiner, with_scheme
 from ..schemes.inputs import OtherInputs
 from .beacon.pool import FollowerPool

@@ -37,7 +37,7 @@ def _scores(scores: dict[str, Any], names: str) -> str:
 def _prepare_for_pipe(captures: list[Path], profile: Path | None, scheme: Any) -> None:
     """Load the kernels before a pipe's first samples arrive, so that its first rows are prompt."""
     from ..files.profiles import load_profile
-    from ..runs.simulate import warm_up
+    from ..runs.warm_up import warm_up
     from ..schemes import with_scheme
 
     if profile is not None and (str(captures[0]) == "-" or captures[0].is_fifo()):

@@ -19,7 +19,8 @@ from ..metrics.synthetic import draw_readings
 from ..plugins import Choice, combiner_of
 from ..profile import Profile
 from ..results import flat_columns
-from ..runs.simulate import coherence_bursts, simulate
+from ..runs.simulate import simulate
+from ..runs.simulated_chain import coherence_bursts
 from ..schemes import has_combiner, inputs_of, scheme_name
 from ..schemes.mapping import StreamMapping
 

@@ -18,7 +18,7 @@ from ..errors import InputError
 from ..files.tables import Journal
 from ..host import cores
 from ..processes import STOP_SIGNALS, on_windows
-from ..runs.simulate import warm_up
+from ..runs.warm_up import warm_up
 from ..settings import require_within
 from .trials import Job
 

@@ -19,7 +19,7 @@ from ..bench.states import DeviceState
 from ..dsp import Boolean
 from ..errors import RadioError, require
 from ..profile import Profile
-from ..runs.simulate import warm_up
+from ..runs.warm_up import warm_up
 from .backend import Arrival, Round
 from .options import LinkOptions
 from .packing import pack

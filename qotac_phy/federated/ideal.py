@@ -10,7 +10,7 @@ from ..experiments.plan import chain_loss_db
 from ..metrics.ideal import active_devices, ideal_output
 from ..plugins import Hook, call_combiner, call_precoder, precoder_of
 from ..profile import Profile
-from ..runs.simulate import coherence_bursts
+from ..runs.simulated_chain import coherence_bursts
 from ..schemes import has_combiner, layout_of
 from ..theory import combiners
 from .backend import Arrival

@@ -13,7 +13,7 @@ from ..experiments.plan import enough_spreading
 from ..metrics.bound import warn_of_shortage
 from ..profile import Profile, Stream
 from ..receiver.decode import Options
-from ..runs.simulate import SimulatedChain, coherence_bursts
+from ..runs.simulated_chain import SimulatedChain, coherence_bursts
 from ..schemes import has_combiner, layout_of
 from .backend import Arrival, Round
 from .ideal import ideal_bursts

@@ -21,7 +21,7 @@ from ..schemes import SchemeChoice, with_scheme
 from .collect import Reception, collecting
 from .interrupt import stop_requests
 from .live import LiveDecoder
-from .simulate import warm_up
+from .warm_up import warm_up
 
 log = logging.getLogger(__name__)
 

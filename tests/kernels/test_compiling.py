@@ -41,7 +41,7 @@ import sys
 from dataclasses import replace
 from qotac_phy import Channel, simulate
 from qotac_phy.metrics.synthetic import DEMO_PROFILE as link
-from qotac_phy.runs.simulate import warm_up
+from qotac_phy.runs.warm_up import warm_up
 
 def count():
     modules = [m for name, m in sys.modules.items() if name.startswith("qotac_phy.kernels.")]

@@ -24,7 +24,7 @@ from qotac_phy import (
 )
 from qotac_phy.radio import zeromq
 from qotac_phy.radio.connect import open_sink, open_source
-from qotac_phy.runs.simulate import warm_up
+from qotac_phy.runs.warm_up import warm_up
 from tests.support import (
     assert_calibrated,
     free_port,
