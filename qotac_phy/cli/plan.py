@@ -11,12 +11,12 @@ if TYPE_CHECKING:
     from ..experiments.plan import Prediction
 
 
-def _row(name: str, p: "Prediction") -> list[object]:
+def _row(name: str, p: "Prediction", has_g: bool) -> list[object]:
     return [
         name,
         f"{p.nmse_db:.1f}",
         f"{p.f_error:.3g}",
-        f"{p.g_error:.3g}",
+        *[f"{p.g_error:.3g}"] * has_g,
         f"{p.pairs_per_second:,.0f}",
         f"{p.air_time_ms:.2f}",
     ]
@@ -65,11 +65,10 @@ def command(
     if as_json:
         print_json(found.summary())
         return
-    columns = ["NMSE dB", "f error", "g error", "pairs/s", "ms per burst"]
-    print_table(
-        ["", *columns],
-        [_row("this profile", found.prediction), _row("each device in turn", found.in_turn)],
-    )
+    has_g = link.g is not None
+    columns = ["NMSE dB", "f error", *["g error"] * has_g, "pairs/s", "ms per burst"]
+    compared = ("this profile", found.prediction), ("each device in turn", found.in_turn)
+    print_table(["", *columns], (_row(name, own, has_g) for name, own in compared))
     if found.base:
         named = [
             (f"base = {own.base}" + ", recommended" * (own is found.base), own)
@@ -88,7 +87,7 @@ def command(
         )
     if found.options:
         print()
-        rows = (_row(_settings(option, found.prediction), option) for option in found.options)
+        rows = (_row(_settings(own, found.prediction), own, has_g) for own in found.options)
         print_table(["reaches the target, cheapest first", *columns], rows)
     elif found.options is not None:
         print("\nNo single change of spreading, precoding, antennas or SNR reaches the target.")
