@@ -1,4 +1,4 @@
-"""qotac rehearse"""
+"""The command `qotac rehearse`, which runs a bench on emulated radios."""
 
 import json
 from dataclasses import replace
@@ -8,10 +8,10 @@ from typing import Annotated
 import typer
 from typer import Argument, Option
 
-from ..errors import require
+from ..errors import InputError, require
 from . import options
 from .code import code_files, load_hook, load_scheme
-from .console import print_json
+from .console import print_json, say
 from .ready import Ready
 from .views import Monitor, Plot
 
@@ -97,9 +97,17 @@ def command(
     }
     arguments += [f"--{name}={value}" for name, value in passed.items() if value]
     link = ready_profile(kind) if profile is None else load_profile(profile)
+    chosen, hook = load_scheme(scheme), load_hook(precoder)
+    try:
+        link = with_precoder(with_scheme(link, chosen), hook)
+    except InputError as error:
+        if profile is not None or "spreading" not in str(error):
+            raise
+        advice = f"The profile of {kind} has spreading, so give your own with --profile"
+        raise InputError(f"{error}. {advice}") from None
     with VirtualBench(
         (module or kind).lower(),
-        profile=with_precoder(with_scheme(link, load_scheme(scheme)), load_hook(precoder)),
+        profile=link,
         snr_db=snr,
         ppm=ppm,
         drift_ppm_per_s=drift,
@@ -112,6 +120,11 @@ def command(
             timing in (None, virtual.bench.timing),
             f"--timing must be beacon, or {virtual.bench.timing}, which is this bench's default",
         )
+        if profile is not None and link.downlink_frequency != virtual.profile.downlink_frequency:
+            say(
+                f"warning: {profile} has no downlink_frequency, which real radios need. "
+                f"This rehearsal uses {virtual.profile.downlink_frequency:g} Hz"
+            )
         virtual.bench = replace(virtual.bench, duty=duty, resend=resend)
         if dropout:
             virtual.emulators[-1].radio.unplugged = _DROPOUT_S

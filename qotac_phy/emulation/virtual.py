@@ -12,7 +12,7 @@ from ..channel.faults import noise_power
 from ..dsp import complex_noise, phasor, to_db
 from ..errors import require
 from ..files.profiles import profile_text, table_text
-from ..files.ready_benches import READY_BENCHES
+from ..files.ready_benches import DUPLEX_SPACING_HZ, NO_TRANSMITTER, READY_BENCHES, beacon_keys
 from ..metrics.bound import ideal_nmse
 from ..metrics.synthetic import DEMO_PROFILE
 from ..profile import Profile
@@ -30,8 +30,6 @@ READY_PROFILE = replace(DEMO_PROFILE, devices=2, sample_rate=1e6, max_delay_us=4
 # The amplitude of an average path. It keeps the sum of two devices' pilots below full scale.
 _LEVEL = 0.2
 _MOST_ANTENNAS = 2
-# If the profile has no downlink frequency, the beacon is sent this far below the uplink.
-_DUPLEX_SPACING_HZ = 40e6
 
 
 @dataclass(frozen=True)
@@ -78,20 +76,11 @@ _SETUPS = {
 
 
 def _with_beacon(setup: _Setup) -> _Setup:
-    """Return the same radios with a beacon. No cable then carries a clock or a pulse."""
-    require(
-        setup.receiver != "rtlsdr" and not setup.shares_radio,
-        "with a beacon, the access point needs its own transmitter. Choose three-plutos, pluto "
-        "or soapy",
-    )
-
-    def keys(own: dict[str, Any], opposite: dict[str, Any]) -> dict[str, Any]:
-        cables = {"clock_source": None, "time_source": None}
-        port = opposite.get("antenna") if setup.receiver == setup.transmitter else None
-        return own | cables | {"downlink_gain_db": opposite["gain_db"], "downlink_antenna": port}
-
-    access_point = keys(setup.access_point, setup.device)
-    device = keys(setup.device, setup.access_point)
+    """Return the same radios with a beacon."""
+    require(setup.receiver != "rtlsdr" and not setup.shares_radio, NO_TRANSMITTER)
+    same_model = setup.receiver == setup.transmitter
+    access_point = beacon_keys(setup.access_point, setup.device, same_model)
+    device = beacon_keys(setup.device, setup.access_point, same_model)
     return replace(setup, access_point=access_point, device=device, timing="beacon")
 
 
@@ -128,7 +117,7 @@ class VirtualBench:
         self.profile, self._snr_db = profile or ready_profile(kind), snr_db
         setup, devices = _SETUPS[kind], self.profile.devices
         if beacon:
-            setup, below = _with_beacon(setup), self.profile.center_frequency - _DUPLEX_SPACING_HZ
+            setup, below = _with_beacon(setup), self.profile.center_frequency - DUPLEX_SPACING_HZ
             downlink_hz = self.profile.downlink_frequency or below
             self.profile = replace(self.profile, downlink_frequency=downlink_hz)
         antennas = setup.access_point["antennas"]

@@ -3,10 +3,17 @@
 Each has two devices. The addresses are examples, and the gains are untried starting points.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
+from ..errors import require
 from .profiles import table_text
+
+#: A ready bench sends its beacon this far below the uplink.
+DUPLEX_SPACING_HZ = 40e6
+NO_TRANSMITTER = (
+    "with a beacon, the access point needs its own transmitter. Choose three-plutos, pluto or soapy"
+)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -67,13 +74,41 @@ READY_BENCHES = {
 }
 
 
-def bench_text(name: str) -> str:
+def beacon_keys(own: dict[str, Any], opposite: dict[str, Any], same_model: bool) -> dict[str, Any]:
+    """Return a radio's keys for a bench with a beacon, where no cable carries a clock or a pulse.
+
+    On the downlink, the radio takes the gain that the `opposite` end has on the uplink. If both are
+    the same model, it also takes that antenna port.
+    """
+    keys = {key: x for key, x in own.items() if key not in ("clock_source", "time_source")}
+    keys["downlink_gain_db"] = opposite["gain_db"]
+    if same_model and opposite.get("antenna"):
+        keys["downlink_antenna"] = opposite["antenna"]
+    return keys
+
+
+def with_beacon(ready: ReadyBench) -> ReadyBench:
+    """Return the same radios, with devices that follow a beacon."""
+    receiver, (first, second) = ready.access_point, ready.devices
+    shared = receiver["radio"] == first["radio"]
+    require(not shared and "rtlsdr" not in receiver["radio"], NO_TRANSMITTER)
+    return replace(
+        ready,
+        description="The devices follow the beacon of the access point.",
+        access_point=beacon_keys(receiver, first, True),
+        devices=(beacon_keys(first, receiver, True), beacon_keys(second, receiver, True)),
+        timing="beacon",
+    )
+
+
+def bench_text(name: str, beacon: bool = False) -> str:
     """Return a ready bench's file, for the profile and the readings that `qotac init` writes."""
-    ready = READY_BENCHES[name]
+    ready = with_beacon(READY_BENCHES[name]) if beacon else READY_BENCHES[name]
     comments = [
         *ready.description.splitlines(),
         "Put your radios' addresses here, and check them with: qotac doctor bench.toml",
-        f"Without radios, try: qotac rehearse {name} --profile link.toml",
+        f"Without radios, try: qotac rehearse {name} --profile link.toml"
+        + " --timing beacon" * beacon,
     ]
     settings = {"profile": "link.toml", "timing": ready.timing, "resend": True}
     tables = [table_text("[bench]", settings), table_text("[access_point]", ready.access_point)]

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..errors import require
 from .output import writing
-from .ready_benches import READY_BENCHES, bench_text
+from .ready_benches import DUPLEX_SPACING_HZ, READY_BENCHES, bench_text
 
 FIRST_COMMAND = (
     "qotac simulate link.toml --values device0.csv --values device1.csv --plot first.png"
@@ -17,7 +17,7 @@ _LINK = """\
 devices = 2                 # the number of devices
 sample_rate = 1e6
 center_frequency = {center_frequency}
-{spreading:27} # needed with more devices than antennas: at least devices / antennas
+{downlink}{spreading:27} # needed with more devices than antennas: at least devices / antennas
 
 # The function of the column f. Others are sum, product, max, count_above, histogram and more.
 [f]
@@ -43,21 +43,26 @@ def _readings(device: int) -> str:
     )
 
 
-def _link_text(bench: str) -> str:
+def _hertz(frequency: float) -> str:
+    return f"{frequency / 1e9:g}e9" if frequency >= 1e9 else f"{frequency / 1e6:g}e6"
+
+
+def _link_text(bench: str, beacon: bool) -> str:
     link = READY_BENCHES[bench].link
     frequency = link.get("center_frequency", 2.45e9)
     return _LINK.format(
-        center_frequency=f"{frequency / 1e9:g}e9" if frequency >= 1e9 else f"{frequency / 1e6:g}e6",
+        center_frequency=_hertz(frequency),
+        downlink=f"downlink_frequency = {_hertz(frequency - DUPLEX_SPACING_HZ)}\n" * beacon,
         spreading=f"spreading = {link['spreading']}" if "spreading" in link else "# spreading = 2",
     )
 
 
-def write_starter(folder: Path, bench: str = "pluto") -> list[str]:
+def write_starter(folder: Path, bench: str = "pluto", beacon: bool = False) -> list[str]:
     """Write the example files for a ready bench, and return their names.
 
     Nothing is written if one of the files exists.
     """
-    files = {"link.toml": _link_text(bench), "bench.toml": bench_text(bench)}
+    files = {"link.toml": _link_text(bench, beacon), "bench.toml": bench_text(bench, beacon)}
     files |= {f"device{k}.csv": _readings(k) for k in range(2)}
     for path in (folder / name for name in files):
         require(

@@ -49,6 +49,22 @@ def test_init_writes_each_ready_bench(qotac, name):
         assert getattr(written.profile, key) == getattr(ready.profile, key)
 
 
+def test_init_writes_a_bench_with_a_beacon(qotac):
+    assert qotac("init new --timing beacon").status == 0
+    written, ready = load_bench("new/bench.toml"), ready_file("beacon")
+    assert (written.access_point, written.timing) == (ready.access_point, "beacon")
+    assert tuple(replace(device, values=None) for device in written.devices) == ready.devices
+    assert written.profile.downlink_frequency == 2.41e9
+    assert qotac("init usrps --bench soapy --timing beacon").status == 0
+    assert load_bench("usrps/bench.toml").devices[0].downlink_antenna == "RX2"
+    for name in ("two-plutos", "rtl-sdr"):
+        assert qotac("init other --timing beacon --bench", name).refuses("its own transmitter")
+
+
+def test_a_scheme_without_spreading_is_told_where_the_key_comes_from(qotac):
+    assert qotac("rehearse two-plutos --scheme tdma").refuses("two-plutos has spreading")
+
+
 @pytest.mark.parametrize("name", CHEAPEST)
 def test_the_cheapest_benches_compute_both_functions(qotac, name, pluto_driver, request):
     if name == "rtl-sdr":
