@@ -62,6 +62,9 @@ def command(
     )
     if found.warning:
         say(f"warning: {found.warning}")
+    for name, stream in zip("fg", link.streams, strict=False):
+        if stream.name in ("max", "min") and not stream.exact:
+            say(f"{name} is only a rough {stream.name}. For an exact one, set bins in [{name}]")
     if as_json:
         print_json(found.summary())
         return

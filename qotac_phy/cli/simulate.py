@@ -61,6 +61,8 @@ def _function_columns(run: "Simulation", name: str, stream: "Stream") -> dict[st
 
 def _print(run: "Simulation", link: "Profile") -> None:
     """Print a table of the first rows for each function, and then the run's figures."""
+    from ..runs.simulate import rms_error
+
     rows, figures, names = run.results, run.summary(), link.streams
     heading, labels = ("row", rows.index) if rows.time is None else ("time", rows.time)
     tables = [_function_columns(run, *named) for named in zip("fg", names, strict=False)]
@@ -77,6 +79,8 @@ def _print(run: "Simulation", link: "Profile") -> None:
         print(
             f"NMSE: {errors}.", "Bound: {bound_db:.1f} dB. Gap: {gap_db:.1f} dB.".format(**figures)
         )
+        errors = ", ".join(f"{s} {rms_error(run, s):.3g}" for s in "fg"[: len(names)])
+        print(f"RMS error in the functions' own units: {errors}.")
     if scores := output_scores(figures):
         print(scores)
 

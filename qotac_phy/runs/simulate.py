@@ -108,6 +108,12 @@ class Simulation:
         }
 
 
+def rms_error(run: Simulation, name: str) -> float:
+    """Return the RMS error of the received rows of "f" or "g". Unlike the NMSE, it is after ψ."""
+    errors = getattr(run.results, name) - getattr(run, f"true_{name}")[run.results.index]
+    return float(np.hypot.reduce(errors, axis=None) / errors.size**0.5)
+
+
 def simulate(
     profile: Profile,
     channel: Channel | None = None,

@@ -243,3 +243,12 @@ def test_help_and_transmit_import_nothing_heavy(air):
             [sys.executable, "-c", script, *line.split()], text=True
         ).split()
         assert not {absent, "matplotlib", "adi"} & set(modules)
+
+
+def test_simulate_prints_the_rms_error_in_the_functions_units(qotac):
+    for k, own in enumerate(np.random.default_rng(0).uniform(0.5, 2, (2, 300, 2))):
+        np.savetxt(f"own{k}.csv", own, delimiter=",", header="f,g", comments="")
+    out = qotac("simulate link.toml --values own0.csv --values own1.csv --out r.csv").out
+    rows = np.genfromtxt("r.csv", delimiter=",", names=True)
+    f, g = (np.sqrt(np.mean((rows[x] - rows[f"true_{x}"]) ** 2)) for x in "fg")
+    assert f"own units: f {f:.3g}, g {g:.3g}." in out
