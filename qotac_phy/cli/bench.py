@@ -1,4 +1,4 @@
-"""qotac bench"""
+"""The command `qotac bench`, which runs a bench of radios."""
 
 import math
 import os

@@ -1,4 +1,4 @@
-"""qotac doctor"""
+"""The command `qotac doctor`, which checks the drivers and the radios."""
 
 from dataclasses import replace
 from pathlib import Path

@@ -16,7 +16,13 @@ _BURSTS_SHOWN = 10
 def _per_device(burst: dict[str, Any], name: str, style: str) -> str:
     """Format one measurement of each device for a table cell. Long lists are shortened."""
     values = [number(device[name], style) for device in burst.get("devices", [])]
-    return " ".join(values if len(values) <= 4 else [*values[:3], "..."])
+    return ", ".join(values if len(values) <= 4 else [*values[:3], "..."])
+
+
+def _name(burst: dict[str, Any]) -> str:
+    """Return a burst's number. That of a sounding burst only serves the bench, and is not shown."""
+    is_sounding = not (burst["rows"] or burst["withheld"])
+    return "sounding" if is_sounding else number(burst["number"], "d")
 
 
 def _print(summary: dict[str, Any]) -> None:
@@ -40,15 +46,15 @@ def _print(summary: dict[str, Any]) -> None:
     if summary["bursts"]:
         print()
         print_table(
-            ["burst", "sample", "CFO Hz", "rows", "SNR dB", "delays", "flags"],
+            ["burst", "sample", "common CFO Hz", "rows", "SNR dB", "delays", "flags"],
             (
                 [
-                    number(burst["number"], "d"),
+                    _name(burst),
                     number(burst["position"], ".0f"),
-                    number(burst["offset_hz"], ".0f"),
+                    number(burst["offset_hz"], "z.0f"),
                     burst["rows"],
                     _per_device(burst, "snr_db", ".0f"),
-                    _per_device(burst, "delay_samples", ".1f"),
+                    _per_device(burst, "delay_samples", "z.1f"),
                     " ".join(burst["flags"]),
                 ]
                 for burst in summary["bursts"][:_BURSTS_SHOWN]

@@ -1,4 +1,4 @@
-"""qotac join"""
+"""The command `qotac join`, which runs a device on another host."""
 
 from pathlib import Path
 from typing import Annotated

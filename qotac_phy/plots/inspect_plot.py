@@ -68,8 +68,9 @@ def _devices(panels: list[Axes], found: Inspection, profile: Profile) -> None:
         "gain (dB)",
         "Each device's first channel, mean over the antennas",
     )
-    for axes, name in zip(panels[1:], ("SNR (dB)", "delay (samples)", "CFO (Hz)"), strict=True):
-        label(axes, "time (ms)", name, f"Each device's {name.split()[0]}")
+    label(panels[1], "time (ms)", "SNR (dB)", "Each device's SNR")
+    label(panels[2], "time (ms)", "delay (samples)", "Each device's delay, from the burst's start")
+    label(panels[3], "time (ms)", "CFO (Hz)", "Each device's CFO, without the common CFO")
 
 
 def _results(panels: list[Axes], found: Inspection, profile: Profile) -> None:

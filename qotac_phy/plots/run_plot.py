@@ -108,8 +108,8 @@ class RunPlot:
                 by_snr.plot(snr_db, own, marker(i), color=colour(i), ms=3, mew=0, label="fg"[i])
         if has_combiner(self._profile):
             bound_db = to_db([measured_bound(self._profile, x).mean() for x in seen if x])
-            cdf.ecdf(bound_db, color="k", lw=1, ls="--", label="bound")
-            by_snr.plot(snr_db, bound_db, "_", color="k", ms=5, label="bound")
+            cdf.ecdf(bound_db, color="k", lw=1, ls="--", label="estimated bound")
+            by_snr.plot(snr_db, bound_db, "_", color="k", ms=5, label="estimated bound")
         name = f"{'measured' if measured else 'predicted'} NMSE (dB)"
         shown = f", one in {self._burst_step} shown" * (self._burst_step > 1)
         label(cdf, name, "CDF", f"{self._burst_count} received bursts{shown}")

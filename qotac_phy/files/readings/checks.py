@@ -184,5 +184,5 @@ class Checker:
         span += "" if finished else " so far"
         who = "" if device is None else f"device {device}: "
         log.info("%s%s, %d rows%s; %s", who, own.name, self._rows, span, ", ".join(ranges))
-        if changes:
-            log.warning("%s: %s", own.name, "; ".join(changes))
+        if changes:  # If f and g take the same column, each change is said once.
+            log.warning("%s: %s", own.name, "; ".join(dict.fromkeys(changes)))

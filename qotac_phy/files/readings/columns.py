@@ -113,7 +113,8 @@ def require_selection(titles: Sequence[str], wanted: Wanted) -> Selection:
         return selection
     names = [plain_name(title) for title in titles]
     absent = [name for name in wanted.names if _find(names, name, True) is None] or wanted.names
+    twice = ". If f and g take the same column, name it twice, as in --columns T,T"
     raise InputError(
         f"has no column {absent[0]!r:.40}; its columns are {list(titles)!s:.160}. "
-        "Name the right ones with --columns and --time"
+        "Name the right ones with --columns and --time" + twice * (absent[0] == "g")
     )

@@ -81,5 +81,5 @@ def data_flags(
         message = f"the devices arrive {spread:.0f}° out of phase"
         found.append(flags.STALE(f"the precoding weights are stale or not yet set: {message}"))
     if weak := nmse > _USELESS_NMSE:
-        found.append(flags.WEAK(f"the predicted NMSE is only {to_db(nmse):.1f} dB"))
+        found.append(flags.WEAK(f"the predicted NMSE is as high as {to_db(nmse):.1f} dB"))
     return found, bool(unknown or (failed and weak))
