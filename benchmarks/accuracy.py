@@ -254,7 +254,7 @@ def detection() -> Rows:
     rng, length, profile = np.random.default_rng(0), 10**6, replace(DEMO_PROFILE, devices=2)
     signals: dict[str, Callable[[], Any]] = {
         "noise": lambda: 0,
-        "tones": lambda: sum(
+        "spurs": lambda: sum(
             10 * rng.random() * phasor(rng.random() * np.arange(length))
             for _ in range(rng.integers(1, 4))
         ),
