@@ -16,8 +16,15 @@ log = logging.getLogger(__name__)
 
 F = TypeVar("F", bound=Callable[..., Any])
 
+# Without `forceinline`, a kernel that was just compiled calls another copy of its helpers than one
+# that was loaded from the cache. The two copies round differently, and so would the results.
 _compile = partial(
-    numba.njit, nogil=True, fastmath=True, error_model="numpy", no_cfunc_wrapper=True
+    numba.njit,
+    nogil=True,
+    fastmath=True,
+    error_model="numpy",
+    forceinline=True,
+    no_cfunc_wrapper=True,
 )
 
 
