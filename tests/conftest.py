@@ -86,8 +86,16 @@ def soapy_driver(tmp_path_factory):
     _needs(lambda: build_plugin(plugins))
 
 
-@pytest.fixture(params=["pluto", "soapy"])
+@pytest.fixture(params=[pytest.param(name, marks=pytest.mark.slow) for name in ("pluto", "soapy")])
 def kind(request):
     """Each kind of radio, with its real driver."""
     request.getfixturevalue(f"{request.param}_driver")
     return request.param
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """Every test that runs a radio's driver is slow."""
+    for item in items:
+        if {"pluto_driver", "soapy_driver"} & set(item.fixturenames):
+            item.add_marker(pytest.mark.slow)

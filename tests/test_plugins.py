@@ -215,6 +215,7 @@ def test_cells_come_only_on_request(folder):
     assert replay("air", keep_cells=True).bursts[0].cells.y.shape == (2 * 960, 8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("link", "settings"),
     [

@@ -52,6 +52,7 @@ def example(name):
     return [[float(x) for x in re.findall(r"\d+\.?\d*", line)] for line in output.splitlines()]
 
 
+@pytest.mark.slow
 def test_federated_averaging(folder):
     (exact,), (ours, our_air), *others = example("federated_averaging.py")
     assert exact > 94
@@ -60,6 +61,7 @@ def test_federated_averaging(folder):
     assert (folder / "federated.png").stat().st_size
 
 
+@pytest.mark.slow
 def test_sensor_fusion():
     (plain_error, _, plain_right), (error, predicted, right) = example("sensor_fusion.py")
     assert error < plain_error < 8
@@ -67,6 +69,7 @@ def test_sensor_fusion():
     assert right > plain_right > 85
 
 
+@pytest.mark.slow
 def test_own_function():
     assert [line[-1] < 0.03 for line in example("own_function.py")] == [True, True]
 

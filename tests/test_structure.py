@@ -4,6 +4,8 @@ import ast
 import re
 from collections import Counter
 
+import pytest
+
 from tests.support import ROOT
 
 SOURCES = {
@@ -28,6 +30,7 @@ def defined_in(tree):
             yield node.attr
 
 
+@pytest.mark.slow
 def test_no_module_uses_the_private_names_of_another():
     own = {path: set(defined_in(tree)) for path, tree in SOURCES.items()}
     ours, uses = set().union(*own.values()), []

@@ -141,6 +141,7 @@ def test_the_downlink_frequency_is_not_in_the_fingerprint():
     assert layout_of(plain).fingerprint == layout_of(LINK).fingerprint
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("ppm", "size"), [(-50, 777), (0, 10**6), (23, 5000)])
 def test_the_detector_measures_timing_cfo_and_snr(ppm, size):
     samples, detector = heard_by(downlink(0.4), ppm, start=100.3) + 0.1, BeaconDetector()
@@ -154,12 +155,14 @@ def test_the_detector_measures_timing_cfo_and_snr(ppm, size):
     assert np.mean([seen.snr_db for seen in found]) == pytest.approx(10, abs=0.7)
 
 
+@pytest.mark.slow
 def test_beacons_survive_multipath_and_noise_gives_none():
     faded = np.convolve(downlink(1), [0.6, 0, 0.5j, 0, 0, -0.5, 0.37])
     assert len(BeaconDetector().feed(Block(heard_by(faded, 20, start=200, snr_db=12), 0))) >= 47
     assert not BeaconDetector().feed(Block(gaussian(np.random.default_rng(0), 200_000), 0))
 
 
+@pytest.mark.slow
 def test_two_devices_on_recordings_compute_the_functions(qotac, files):
     """Device 1 starts late, and sends the rows that are due."""
     assert qotac("beacon link.toml --to ap.sigmf-meta --seconds 1.6").status == 0
@@ -183,6 +186,7 @@ def test_two_devices_on_recordings_compute_the_functions(qotac, files):
     assert_calibrated(rows_of(late), *files)
 
 
+@pytest.mark.slow
 def test_the_output_is_causal_and_ends_soon_after_the_beacon(qotac, files):
     beacons, cut = downlink(2), 175_000
     record("b", beacons)
@@ -197,6 +201,7 @@ def test_the_output_is_causal_and_ends_soon_after_the_beacon(qotac, files):
     assert cut < np.flatnonzero(sent)[-1] < cut + RATE
 
 
+@pytest.mark.slow
 def test_a_device_keeps_to_its_duty_limit(qotac, files):
     record("b", downlink(1, duty=0.9))
     length = layout_of(LINK).burst_samples
@@ -206,6 +211,7 @@ def test_a_device_keeps_to_its_duty_limit(qotac, files):
     assert len(gaps) > 5 and gaps.min() >= length / 0.2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("sender", "receiver", "reason"),
     [
@@ -242,6 +248,7 @@ def test_a_pluto_sends_no_data_without_its_timing_advance():
     assert follower.status.hears_beacon and not follower.render(100_000, 100_000).any()
 
 
+@pytest.mark.slow
 def test_bad_input_is_refused(qotac, files):
     def error(*arguments):
         done = qotac(*arguments)
@@ -267,6 +274,7 @@ def test_bad_input_is_refused(qotac, files):
     assert not list(Path().glob("[ux]*"))
 
 
+@pytest.mark.slow
 def test_beacon_and_follow_exchange_samples_over_zeromq(qotac, files):
     """The uplink is the same as on recordings, and `follow` ends when its rows have been sent."""
     Path("d0.csv").write_text("f,g\n" + "20,1\n" * 450)
@@ -291,6 +299,7 @@ def test_beacon_and_follow_exchange_samples_over_zeromq(qotac, files):
     np.testing.assert_allclose(sent, recorded[: len(sent)], atol=1e-3)
 
 
+@pytest.mark.slow
 def test_a_device_does_not_load_numba(files):
     record("b", downlink(0.6))
     command = [sys.executable, "-X", "importtime", "-m", "qotac_phy", *FOLLOW.split()]

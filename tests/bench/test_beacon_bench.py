@@ -160,6 +160,7 @@ def test_a_hackrf_is_refused(soapy_driver):
             FollowingRadio(follower, virtual.bench.devices[0], threading.Event()).run()
 
 
+@pytest.mark.slow
 def test_a_devices_process_reports_why_it_failed():
     radio = BenchDevice(radio=f"pluto:ip:127.0.0.1:{free_port()}")
     process = FollowerProcess(lambda: Follower(READY_PROFILE, 0, None, has_timestamps=False), radio)

@@ -53,6 +53,7 @@ def test_simulate_exits_with_1_when_nothing_arrives(qotac):
     assert (outcome.status, json.loads(outcome.out)["nmse_g_db"]) == (1, 0)
 
 
+@pytest.mark.slow
 def test_transmit_files_are_valid_and_line_up(air):
     first, second = (validate(f"d{k}.sigmf-meta") for k in range(2))
     assert first.get_annotations() == second.get_annotations()
@@ -142,6 +143,7 @@ def test_a_failed_run_leaves_earlier_results(qotac, air, monkeypatch):
     assert {path: path.read_bytes() for path in Path().iterdir()} == before
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("line", "words"),
     [
@@ -179,6 +181,7 @@ def test_bad_input_gets_one_line(qotac, air, line, words):
     assert qotac(line).refuses(*words)
 
 
+@pytest.mark.slow
 def test_a_files_name_stays_text(qotac, air):
     name = "[red]$x^{$\x1b_2ch.cf32"
     Path("air_2ch.cf32").rename(name)
@@ -187,6 +190,7 @@ def test_a_files_name_stays_text(qotac, air):
     assert "[red]$x^{$\\x1b_2ch.cf32" in outcome.err
 
 
+@pytest.mark.slow
 def test_inspect_draws_and_annotates(qotac, air):
     outcome = qotac(
         "inspect air_2ch.cf32 --profile link.toml --plot page.png --annotate copy --json"
@@ -200,6 +204,7 @@ def test_inspect_draws_and_annotates(qotac, air):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("spoil", "finding"),
     [
@@ -231,6 +236,7 @@ def test_fit_writes_a_profile(qotac, air):
     assert (fitted.f.mean, fitted.g.phi_std) == pytest.approx((F.mean(), np.log(G).std()), rel=1e-3)
 
 
+@pytest.mark.slow
 def test_help_and_transmit_import_nothing_heavy(air):
     script = (
         "import sys, qotac_phy.cli as c\ntry: c.main(sys.argv[1:])\nfinally: print(*sys.modules)"

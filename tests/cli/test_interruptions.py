@@ -62,6 +62,7 @@ def disk_that_fills_at(size):
         resource.setrlimit(resource.RLIMIT_FSIZE, before)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("line", ["replay air", "simulate link.toml --bursts 400 --record air"])
 @pytest.mark.parametrize(
     ("number", "times"), [(signal.SIGINT, 1), (signal.SIGTERM, 1), (signal.SIGHUP, 2)]
@@ -218,6 +219,7 @@ def test_a_suggested_command_suits_cmd_exe(monkeypatch):
     assert console.shell_command(words) == r'qotac replay "C:\my data\a&b.raw" --rate 2e6'
 
 
+@pytest.mark.slow
 def test_a_sweep_runs_on_spawned_workers_and_asks_windows_for_at_most_61(monkeypatch):
     def windows_pool(count, **options):
         assert count <= 61
@@ -241,6 +243,7 @@ def mine(H, noise_variance, c):
 """
 
 
+@pytest.mark.slow
 def test_an_interrupted_sweep_does_not_wait_for_its_workers(folder):
     Path("mine.py").write_text(STUCK_IN_A_WORKER)
     line = "sweep --vary snr_db=0:30:5 --model ideal --combiner mine.py:mine --out t.csv"

@@ -41,6 +41,7 @@ def test_two_functions_of_one_name_are_refused():
         sweep(LINK, CHANNEL, {"combiner": [lambda H, v, c: H[..., 0], lambda H, v, c: H[..., 1]]})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("scale", "resumes"), [(0.2, True), (0.3, False)])
 def test_a_sweep_resumes_only_under_the_same_function(folder, caplog, scale, resumes):
     def stop(done, total):
@@ -59,6 +60,7 @@ def test_a_sweep_resumes_only_under_the_same_function(folder, caplog, scale, res
     assert ("has changed" in caplog.text) != resumes
 
 
+@pytest.mark.slow
 def test_a_file_and_its_neighbour_reach_dask_workers_that_lack_them(qotac):
     distributed = pytest.importorskip("distributed")
     Path("ideas").mkdir()
@@ -76,6 +78,7 @@ def test_a_file_and_its_neighbour_reach_dask_workers_that_lack_them(qotac):
     assert Path("far.csv").read_text() == Path("near.csv").read_text()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("split", "panels"), [(0.5, 1), (0.2, 2)])
 def test_the_figure_is_fit_for_a_paper(monkeypatch, split, panels):
     grid = {"combiner": ["mmse", "zero_forcing", "matched"], "snr_db": [0, 10]}

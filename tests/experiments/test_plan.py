@@ -10,6 +10,7 @@ from tests.support import db, profile, rms
 CORRELATED = Stream("mean", (0, 1), correlation=0.9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("link", "antennas", "snr_db"),
     [
@@ -40,6 +41,7 @@ def test_devices_in_turn_follow_the_closed_form():
     assert found.prediction.pairs_per_second == pytest.approx(960 * 2e6 / 2784)
 
 
+@pytest.mark.slow
 def test_the_options_reach_the_target_and_no_cheaper_spreading_does():
     options = plan(profile(8), 2, 20, target_nmse_db=-17).options
     assert all(option.nmse_db <= -17 for option in options)

@@ -21,6 +21,7 @@ def table(path):
         return list(csv.DictReader(stream))
 
 
+@pytest.mark.slow
 def test_the_interval_holds_the_closed_form():
     rows = sweep(
         profile(1), Channel(antennas=1), {"snr_db": np.array([10])}, model="ideal", trials=20000
@@ -29,12 +30,14 @@ def test_the_interval_holds_the_closed_form():
     assert rows[0]["ci_high_db"] - rows[0]["ci_low_db"] < 0.2
 
 
+@pytest.mark.slow
 def test_the_numbers_do_not_depend_on_the_workers():
     assert sweep(LINK, CHANNEL, GRID, trials=25, workers=1) == sweep(
         LINK, CHANNEL, GRID, trials=25, workers=3
     )
 
 
+@pytest.mark.slow
 def test_a_local_dask_cluster_gives_the_same_numbers():
     distributed = pytest.importorskip("distributed")
     with distributed.LocalCluster(
@@ -48,6 +51,7 @@ def test_a_local_dask_cluster_gives_the_same_numbers():
     assert rows == sweep(LINK, CHANNEL, GRID, trials=12)
 
 
+@pytest.mark.slow
 def test_a_function_of_ones_own_can_be_swept():
     cube = Stream(Function("cubes", lambda d, k: d**3, lambda x, heard: x), (0, 1))
     own, built_in = (
@@ -57,6 +61,7 @@ def test_a_function_of_ones_own_can_be_swept():
     assert own[0]["nmse_db"] == pytest.approx(built_in[0]["nmse_db"], abs=0.2)
 
 
+@pytest.mark.slow
 def test_a_killed_sweep_resumes(qotac):
     line = "sweep link.toml --vary snr_db=0:30:10 --trials 100 --workers 1 --out"
     journal = Path("killed.csv.progress")
@@ -77,6 +82,7 @@ def test_a_killed_sweep_resumes(qotac):
     assert not journal.exists()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["h.npy", "h.mat", "last.mat --draws-last"])
 def test_measured_matrices(qotac, name):
     np.save("h.npy", [H2] * 12)
@@ -106,6 +112,7 @@ def test_a_bad_grid_is_refused_at_once(qotac, vary, word):
     assert qotac(f"sweep --out s.csv --vary {vary}").refuses(word)
 
 
+@pytest.mark.slow
 def test_reproduce(qotac):
     assert qotac("reproduce --out paper --trials 8").status == 0
     assert len(list(Path("paper").iterdir())) == 9

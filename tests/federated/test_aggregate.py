@@ -123,6 +123,7 @@ def test_the_rows_fill_the_range_and_never_pass_it(sends_peaks):
     assert 0.9 < pack(link, update, scales.divisors, 1, [0]).max() / link.f.range[1] <= 1
 
 
+@pytest.mark.slow
 def test_torch_tensors_come_back_as_tensors():
     torch = pytest.importorskip("torch")
     nets = [
@@ -166,6 +167,7 @@ def test_a_device_that_fades_in_and_out_is_in_every_value_or_in_none():
         assert max(map(rms, np.split(errors, 20))) < 2
 
 
+@pytest.mark.slow
 def test_one_more_antenna_never_costs_much():
     x = vectors(10, 40_000)
     found = [aggregate(x, Channel(antennas=n), model="ideal") for n in range(1, 24)]
@@ -175,6 +177,7 @@ def test_one_more_antenna_never_costs_much():
     assert (found[0].spreading, found[-1].spreading) == (10, 1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("settings", "choices"),
     [
@@ -198,6 +201,7 @@ def test_the_fast_model_agrees_with_the_chain(settings, choices):
     assert all(getattr(chain, key) == value for key, value in choices.items())
 
 
+@pytest.mark.slow
 def test_the_fast_model_holds_no_more_than_two_copies():
     x = vectors(20, 500_000).astype(np.float32)
     tracemalloc.start()

@@ -78,6 +78,7 @@ def test_a_network_with_batch_norm_stays_finite(torch):
         found.apply(net)
 
 
+@pytest.mark.slow
 def test_the_convolutional_example_learns_at_10_db(torch):
     torch.set_num_threads(1)
     train = runpy.run_path(ROOT / "examples/federated_cnn.py")["train"]

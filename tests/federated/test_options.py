@@ -14,6 +14,7 @@ def gain(found, true):
     return found @ true / (true @ true)
 
 
+@pytest.mark.slow
 @MODELS
 @pytest.mark.parametrize(
     ("choices", "common", "largest_weight"),
@@ -41,6 +42,7 @@ def test_unbiased_has_a_gain_of_one_at_0_db(model, choices, common, largest_weig
     assert np.all((unbiased.low <= true) & (true <= unbiased.high))
 
 
+@pytest.mark.slow
 @MODELS
 def test_a_precoder_knows_the_weights_and_the_sizes_of_the_updates(model):
     weights = np.geomspace(1, 30, 10)
@@ -158,6 +160,7 @@ def test_every_round_has_its_flags_but_each_warning_comes_once(caplog):
     assert aggregate(vectors(4)).flags == ()
 
 
+@pytest.mark.slow
 @MODELS
 def test_a_large_round_uses_longer_bursts_and_is_as_accurate(model):
     x, options = vectors(2, 400 * 1920), {"over": Channel(antennas=4), "model": model}
@@ -169,6 +172,7 @@ def test_a_large_round_uses_longer_bursts_and_is_as_accurate(model):
     assert np.all((long.low <= x.mean(axis=0)) & (x.mean(axis=0) <= long.high))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "settings", [{"doppler_hz": 5}, {"offset_hz": (0, 50)}, {"coherence_bursts": 2}]
 )

@@ -143,6 +143,7 @@ def read(name, content):
         FILES[name][1](Path(folder, name))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", FILES)
 def test_damaged_bytes(name):
     read(name, FILES[name][0])
@@ -159,6 +160,7 @@ def test_damaged_bytes(name):
     damaged()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "key",
     [
@@ -183,6 +185,7 @@ def test_any_value_in_the_metadata(key, value):
         read("a.sigmf-meta", json.dumps(document).encode())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("table", "settings"), [("link", Profile), ("f", Stream)])
 @given(data=st.data())
 def test_any_value_in_a_profile(table, settings, data):

@@ -144,6 +144,7 @@ def test_the_sheet_with_the_columns_is_read():
         load_readings("Tuesday.xlsx", LINK, sheet="Friday")
 
 
+@pytest.mark.slow
 def test_plain_numbers_are_read_without_pandas():
     Path("a.csv").write_text("time,f,g\n2026-01-01 12:00,1,1\n")
     code = (

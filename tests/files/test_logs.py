@@ -53,6 +53,7 @@ def times_of(*cells, **options):
     return line_up(["t.csv"] * 2, LINK, time="t", **options).time.tolist()
 
 
+@pytest.mark.slow
 def test_from_an_empty_folder_to_a_picture(qotac):
     command = qotac("init new").out.splitlines()[-1]
     assert qotac("init new").refuses("link.toml", "replaces nothing")
@@ -242,6 +243,7 @@ def test_f_alone_has_twice_the_rows_in_the_same_burst(stream):
     assert not any(name.startswith(("g", "true_g")) for name in run.results.columns())
 
 
+@pytest.mark.slow
 def test_f_alone_goes_through_every_command(qotac):
     Path("one.toml").write_text(TEXT.format(""))
     Path("a.csv").write_text("f\n" + "".join(f"{x}\n" for x in range(41)))

@@ -150,6 +150,7 @@ def test_device_names_choose_and_order_the_sensors():
         load_readings("long.csv", ONE, **options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("grid", ["", "start = 180\ninterval = 60"])
 @pytest.mark.parametrize(
     "flags", ["long.csv --device-column where", "wide.csv --columns 2 --columns 3"]

@@ -128,6 +128,7 @@ def test_parts_and_late_antennas_by_their_offsets(air):
     check([sigmf("a", x[:, :1], offset=5), sigmf("b", x[200:, 1:], offset=205)])
 
 
+@pytest.mark.slow
 def test_parts_and_late_antennas_by_their_bursts(air, caplog):
     x, check = air
     x[:7000].tofile("1-2ch.cf32")
@@ -140,6 +141,7 @@ def test_parts_and_late_antennas_by_their_bursts(air, caplog):
     assert "antenna 1 by 777 samples late" in caplog.text
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("bits", "kind"), [(16, "<i2"), (24, "<i4")])
 def test_sdrangels_files(air, caplog, bits, kind):
     x, check = air
@@ -166,6 +168,7 @@ def test_sigmf_in_capitals(air, name):
     check(name)
 
 
+@pytest.mark.slow
 def test_the_length_of_a_header_before_planar_antennas_is_found(air, qotac):
     name = written("a.cf32", bytes(1000) + air[0].T.tobytes())
     assert "--channels 2 --header 1000 --planar" in qotac(f"inspect {name} --profile link.toml").out
@@ -183,6 +186,7 @@ def test_matlabs_files(air):
     assert np.array_equal(load_matrices(mat73("h.mat", H=H)), H)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["raw", "wav"])
 def test_a_recorder_can_be_piped_in(air, kind):
     data = integers(air[0])
@@ -197,6 +201,7 @@ def written(name, data):
     return name
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("cause", "make"),
     [
@@ -241,6 +246,7 @@ def test_transmit_files_as_antennas_get_a_warning(qotac):
     assert "no channel was involved" in qotac("replay 0 1").err
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("line", ["inspect a --plot kept.png", "replay a --reports kept.jsonl"])
 def test_a_closed_pipe_does_not_cost_the_file(air, line):
     sigmf("a", air[0])

@@ -42,6 +42,7 @@ def test_sixteen_bits_pass_in_21_resource_elements():
     assert_exact_or_flagged(run.results, f.sum(axis=0), g.sum(axis=0))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("antennas", "devices"), [(2, 2), (8, 4)])
 @pytest.mark.parametrize("snr_db", [0, 10, 15])
 def test_a_row_is_exact_or_flagged_under_an_error_bar_that_holds(antennas, devices, snr_db):
@@ -90,6 +91,7 @@ def test_an_analogue_stream_goes_beside_an_exact_one():
     assert np.std((rows.g - g.mean(axis=0)) / rows.g_std) == pytest.approx(1, abs=0.15)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("stream", [WORD, replace(WORD, base=2), Stream("max", (0, 1), bins=16)])
 def test_the_checksum_sees_any_three_digits_that_are_one_off(stream):
     assert all(MODULUS % d for d in range(2, 2**13))
@@ -151,6 +153,7 @@ def test_a_bench_delivers_a_whole_file_exactly(pluto_driver):
     assert not rows.flagged.any()
 
 
+@pytest.mark.slow
 def test_the_plan_foretells_the_share_that_passes(qotac):
     found = plan(LINK, 8, 16)
     (four,) = (own for own in found.bases if own.base == 4)

@@ -13,6 +13,7 @@ def run(code):
     return subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "line",
     [
@@ -35,6 +36,7 @@ except SystemExit as ended:
     assert run(code).stdout.split()[-2:] == ["0", "False"]
 
 
+@pytest.mark.slow
 def test_after_the_warm_up_no_burst_waits_for_a_kernel():
     code = """
 import sys

@@ -128,6 +128,7 @@ def count(browser, selector):
     return len(browser.find_elements("css selector", selector))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("width", [1440, 390])
 def test_the_page(browser, width):
     screen = {"width": width, "height": 860, "deviceScaleFactor": 1, "mobile": False}
@@ -160,6 +161,7 @@ def test_the_page(browser, width):
     browser.get("about:blank")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("settings", "name"),
     [

@@ -40,6 +40,7 @@ def surprise_db(outcome):
     return db(np.mean((rows.f - outcome.true_f[rows.index]) ** 2) / np.mean(rows.f_std**2))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("snr_db", [10, 20])
 @pytest.mark.parametrize(("antennas", "devices"), [(2, 2), (8, 4), (20, 20)])
 def test_gap_over_an_independent_flat_channel(antennas, devices, snr_db):
@@ -58,12 +59,14 @@ def test_gap_over_an_independent_flat_channel(antennas, devices, snr_db):
     assert 0 < np.mean(gaps) < 1.2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("snr_db", [10, 20])
 @pytest.mark.parametrize(("antennas", "devices"), [(2, 2), (8, 4), (20, 20)])
 def test_gap_on_the_bad_channel(antennas, devices, snr_db):
     assert 0 < run(antennas, devices, snr_db, **BAD).summary()["gap_db"] < 1.5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("fault", FAULTS, ids=str)
 def test_a_fault_costs_at_most_3_db_and_shows_in_the_error_bars(fault):
     assert db(run(8, 4, 20, **fault).nmse.mean() / run(8, 4, 20).nmse.mean()) < 3
@@ -71,6 +74,7 @@ def test_a_fault_costs_at_most_3_db_and_shows_in_the_error_bars(fault):
         assert abs(surprise_db(run(8, 4, snr_db, **fault))) < 1.5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("snr_db", [0, 15, 30])
 def test_error_bars_on_the_bad_channel(snr_db):
     assert abs(surprise_db(run(2, 2, snr_db, **BAD))) < 1.5
@@ -81,10 +85,12 @@ def test_no_error_floor():
     assert db(run(8, 4, 40, **BAD).nmse.mean()) < -35
 
 
+@pytest.mark.slow
 def test_bursts_are_found_at_0_db():
     assert run(2, 2, 0, bursts=400, **BAD).summary()["bursts_received"] >= 396
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rate", [1e6, 4e6, 20e6])
 def test_other_sample_rates(rate):
     summary = simulate(profile(4, sample_rate=rate), Channel(**BAD), bursts=10).summary()
@@ -128,6 +134,7 @@ def test_the_report_measures_each_device():
     assert seen.clock_ppm == pytest.approx(10, abs=2)
 
 
+@pytest.mark.slow
 def test_a_transmit_image_is_not_mistaken_for_a_huge_dc_offset():
     channel = Channel(antennas=4, snr_db=50, tx_image_db=-35)
     assert simulate(profile(4), channel, bursts=60).summary()["bursts_flagged"] == 0

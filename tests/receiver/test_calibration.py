@@ -48,6 +48,7 @@ def test_a_silent_device_is_named_and_left_out():
     assert rms(rows.g - G[[0, 1, 3]].prod(0) ** (1 / 3)) < 0.01
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("snr_db", [0, 20, 50])
 def test_leakage_is_not_taken_for_a_silent_device(snr_db):
     channel = Channel(
@@ -150,6 +151,7 @@ def test_nearing_a_limit_is_flagged(fault, code):
     assert codes(simulate(LINK, Channel(fading="rician", **fault), bursts=3).bursts) == {code}
 
 
+@pytest.mark.slow
 def test_a_cfo_is_told_from_fading():
     def flagged(**fault):
         bursts = simulate(LINK, Channel(fading="rician", **fault), bursts=20).bursts
@@ -183,6 +185,7 @@ def test_another_frame_version_is_named(monkeypatch):
     assert codes(decode(LINK, sent)) == {"other_version"}
 
 
+@pytest.mark.slow
 def test_noise_spurs_and_other_ofdm_give_nothing():
     rng, n = np.random.default_rng(0), np.arange(10**6)
     symbols = np.fft.ifft(gaussian(rng, 6250, 128), norm="ortho")
@@ -210,6 +213,7 @@ def test_a_narrow_pulse_between_the_check_values(carrier):
     assert_middle_burst_is_not_trusted(samples, "collided")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("devices", [1, 2, 4])
 def test_noiseless_samples_are_not_taken_for_clipping(devices):
     link = profile(devices)

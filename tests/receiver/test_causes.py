@@ -118,6 +118,7 @@ def test_a_cut_preamble_is_named_and_measured(tmp_path, missing):
     assert int(found[1]) == pytest.approx(missing / 2, abs=10)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("paths", [{"fading": "tdl-a", "delay_spread_us": 1.5}, {"echo_us": 9}])
 def test_a_long_delay_spread_is_named_with_a_value_that_mends_it(paths):
     channel = Channel(antennas=4, snr_db=25, **paths)
@@ -129,6 +130,7 @@ def test_a_long_delay_spread_is_named_with_a_value_that_mends_it(paths):
     assert mended.summary()["gap_db"] < 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("devices", "antennas"), [(1, 2), (2, 2), (4, 4), (8, 8)])
 def test_real_motion_is_still_called_motion(devices, antennas):
     run = simulate(profile(devices), Channel(antennas=antennas, doppler_hz=550), bursts=25)
@@ -136,6 +138,7 @@ def test_real_motion_is_still_called_motion(devices, antennas):
     assert not codes(run.bursts) & CAUSES
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("devices", [1, 2, 4])
 def test_real_collisions_get_none_of_these_flags(devices):
     rng, found = np.random.default_rng(devices), set()

@@ -54,6 +54,7 @@ def hostile(stream, devices, kind, rng):
     return np.where(*changed[kind], calm).clip(LOW, HIGH)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("condition", CONDITIONS)
 def test_the_interval_holds_for_hostile_readings(condition):
     devices, link, faults, options = CONDITIONS[condition]
@@ -97,6 +98,7 @@ def test_an_alarm_that_no_antenna_can_see_lies_in_its_interval():
     assert np.all((rows.f_low <= true) & (true <= rows.f_high))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("snr_db", [0, 15, 30])
 @pytest.mark.parametrize(("antennas", "devices"), [(1, 1), (2, 2), (4, 4), (8, 4)])
 def test_the_interval_is_narrow_and_the_error_bar_is_right(antennas, devices, snr_db):
@@ -110,6 +112,7 @@ def test_the_interval_is_narrow_and_the_error_bar_is_right(antennas, devices, sn
     assert abs(db(np.mean(errors**2))) < 0.5
 
 
+@pytest.mark.slow
 def test_the_image_of_an_alarm_widens_the_interval_of_its_mirror_subcarrier():
     tight = Stream("mean", (-10, 50), mean=20, std=1)
     f, g = 20 + np.random.default_rng(0).standard_normal((2, 2, 38400))

@@ -40,6 +40,7 @@ def moving(doppler_hz, snr_db=20):
     return decode(LINK, over_air((H * SENT).sum(axis=1), np.eye(2), snr_db))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("doppler_hz", [70, 250])
 def test_motion_costs_little_and_is_no_collision(doppler_hz):
     bursts = moving(doppler_hz)
@@ -47,6 +48,7 @@ def test_motion_costs_little_and_is_no_collision(doppler_hz):
     assert codes(bursts) <= {"motion"}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("doppler_hz", "snr_db", "gap_db"), [(12, 30, 2), (70, 20, 1.7), (250, 20, 3)]
 )
@@ -88,6 +90,7 @@ def test_a_late_path_is_not_taken_for_spurs(settings):
     assert abs(db(np.mean(errors**2) / np.mean(run.results.f_std**2))) < 0.7
 
 
+@pytest.mark.slow
 def test_rows_under_many_spurs_keep_within_their_intervals():
     link = profile(8, spreading=4, f=Stream("mean", (0, 1)))
     run = simulate(link, Channel(antennas=2, leak_db=-19), bursts=40)

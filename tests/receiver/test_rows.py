@@ -49,6 +49,7 @@ def awkward(stream, kind, rng, rows=400):
     return np.where(rng.random((rng.choice([1, 4]), rows)) < 0.02, high, usual)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("stream", "exact"), FUNCTIONS, ids=lambda x: getattr(x, "name", ""))
 @settings(max_examples=14)
 @given(
@@ -108,6 +109,7 @@ def test_bent_functions_cover_nine_rows_in_ten(stream, top):
     assert np.mean(np.abs(rows.f - run.true_f[rows.index]) < 2 * rows.f_std) > 0.9
 
 
+@pytest.mark.slow
 def test_a_coarse_or_noiseless_recording_is_not_clipped(tmp_path):
     link = profile(1)
     f, g = readings(link, 960 * 150)

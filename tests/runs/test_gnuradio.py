@@ -18,6 +18,7 @@ from tests.support import ROOT, assert_calibrated, free_port, readings, rms
 GRCC = os.environ.get("QOTAC_GRCC") or shutil.which("grcc")
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not GRCC, reason="GNU Radio is not installed: grcc was not found")
 def test_two_devices_through_gnu_radios_channel_models(tmp_path):
     link = load_profile(ROOT / "hardware/profile.toml")

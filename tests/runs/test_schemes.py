@@ -11,6 +11,7 @@ def nmse_db(link, bursts, **channel):
     return db(simulate(link, Channel(**channel), bursts=bursts).nmse.mean())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("antennas", "devices", "repeats", "target_db", "bursts"),
     [(2, 8, 4, -16, 60), (1, 4, 4, -15, 150), (2, 20, 10, -17, 15)],
@@ -21,6 +22,7 @@ def test_spreading(antennas, devices, repeats, target_db, bursts):
     assert nmse_db(link, bursts, antennas=antennas, **BAD) < target_db + 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("devices", "target_db", "bursts"), [(8, -19, 30), (100, -20, 4)])
 def test_joint_precoding(devices, target_db, bursts):
     assert (
@@ -29,6 +31,7 @@ def test_joint_precoding(devices, target_db, bursts):
     )
 
 
+@pytest.mark.slow
 def test_precoding_with_delays_drift_and_late_feedback():
     link, channel = (
         profile(8, precoding="joint"),
@@ -61,6 +64,7 @@ def test_channel_inversion_leaves_out_the_faded_device():
     assert rms(run.results.f - f[[0, 1, 3]].mean(0)) < 0.5
 
 
+@pytest.mark.slow
 def test_a_known_correlation_gains_4_db():
     rng = np.random.default_rng(0)
     f, g = 0.9**0.5 * rng.standard_normal((2, 1, 9600)) + 0.1**0.5 * rng.standard_normal(

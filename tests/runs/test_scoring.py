@@ -25,6 +25,7 @@ def sent(qotac):
     return f
 
 
+@pytest.mark.slow
 def test_replay_scores_its_rows(qotac, sent):
     done = qotac(f"replay air {VALUES} --out rows.csv --json --plot run.svg --reports b.jsonl")
     rows, summary = np.genfromtxt("rows.csv", delimiter=",", names=True), json.loads(done.out)
@@ -38,6 +39,7 @@ def test_replay_scores_its_rows(qotac, sent):
     assert all(x in Path("run.svg").read_text() for x in ("measured NMSE", "bound", "true f"))
 
 
+@pytest.mark.slow
 def test_without_readings_the_plot_says_that_its_nmse_is_predicted(qotac, sent):
     done = qotac("replay air --json --plot run.svg")
     assert "nmse_f_db" not in json.loads(done.out)
@@ -56,6 +58,7 @@ def test_wrong_readings_are_noticed(qotac, sent):
     assert qotac("replay air --plot run.txt").refuses(".png")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["conventional", "icc", "precoded", "vote", "wideband-priors"])
 def test_every_shipped_scheme_is_scored_and_plotted(qotac, name):
     folder = ROOT / "captures" / name
@@ -102,6 +105,7 @@ def test_the_combiners_output_on_the_check_values(scheme):
     assert db(np.mean((output - known) ** 2)) == pytest.approx(db(np.mean(burst.nmse)), abs=2)
 
 
+@pytest.mark.slow
 def test_a_long_run_is_thinned_out_evenly(tmp_path):
     link = profile(f=Stream("histogram", (0, 4), bins=4), g=None, values_per_burst=400)
     (burst,) = simulate(link, Channel(), bursts=1).bursts

@@ -49,6 +49,7 @@ def test_the_table_shows_intervals_that_hold_the_truth(qotac, limits):
     assert np.all((low < true) & (true < high) & (high - low < 30 * std))
 
 
+@pytest.mark.slow
 def test_a_terminal_without_a_plus_minus_sign_gets_the_table_in_ascii():
     command = [sys.executable, "-m", "qotac_phy", "simulate", "--bursts", "1"]
     done = subprocess.run(

@@ -69,6 +69,7 @@ def connected(context, radio):
     return pull
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("message_bytes", [13, 4096, 10**7])
 def test_messages_of_any_length_give_all_rows(sender, message_bytes):
     """The stream stays open, and pauses at the very end of its last burst."""
@@ -163,6 +164,7 @@ def test_raw_targets_get_the_samples_of_a_recording(qotac):
     np.testing.assert_allclose(np.frombuffer(expected, "<c8")[: len(first)], first, atol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not hasattr(os, "mkfifo"), reason="needs named pipes")
 @pytest.mark.parametrize("frequency", [None, LINK.center_frequency + 1])
 def test_a_pipe_gives_its_rows_while_it_is_open(tmp_path, frequency):

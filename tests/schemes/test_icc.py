@@ -22,6 +22,7 @@ def send(link, channel, f, g=None):
     return run, np.mean([wrong & 1, wrong >> 1])
 
 
+@pytest.mark.slow
 def test_the_chain_reaches_its_figures():
     link = replace(LINK, values_per_burst=960)
     f, g = readings(link, 960 * 60)
@@ -32,6 +33,7 @@ def test_the_chain_reaches_its_figures():
     assert bit_error_rate < 1e-3
 
 
+@pytest.mark.slow
 def test_the_data_cost_their_share_of_the_power():
     """With right decisions, the error is that of Q-OTAC at 1 − p times the SNR."""
     arguments = {"model": "ideal", "trials": 40, "workers": 1}
@@ -42,6 +44,7 @@ def test_the_data_cost_their_share_of_the_power():
     assert {row["error_rate"] for row in ours if row["stream"].startswith("data_")} == {0}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("antennas", "devices", "snr_db", "margin_db"),
     [(8, 4, 20, 0.5), (8, 4, 35, 0.5), (2, 2, 20, 3)],
@@ -55,6 +58,7 @@ def test_the_error_bars_are_right_on_average(antennas, devices, snr_db, margin_d
     assert -margin_db < db(np.mean(error**2) / np.mean(rows.f_std**2)) < 0.5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("changes", "channel"),
     [

@@ -98,6 +98,7 @@ def test_the_stated_variances_are_those_of_y_minus_h_s(faults):
     assert db(np.mean(ratios)) == pytest.approx(0, abs=0.5)
 
 
+@pytest.mark.slow
 def test_a_sweep_meets_the_closed_form_of_zero_forcing():
     """Zero forcing has the error variance σ² / (N − K), and two copies halve it."""
     grid = {"model": ["ideal", "true_channel", "chain"]}
@@ -259,6 +260,7 @@ def test_what_cannot_work_is_refused(call, message):
         call()
 
 
+@pytest.mark.slow
 def test_a_recording_says_which_scheme_it_needs(source, qotac):
     assert qotac(f"simulate link.toml --scheme {source} --bursts 2 --record air --out a.csv").out
     for more in ("", "--profile link.toml", "--scheme qotac"):
@@ -289,6 +291,7 @@ def test_the_name_enters_the_fingerprint():
     assert [flag.code for flag in burst.flags] == ["other_profile"]
 
 
+@pytest.mark.slow
 def test_the_command_line_sweeps_it_against_q_otac(source, qotac):
     line = f"sweep link.toml --vary scheme=qotac,{source} --model ideal --trials 50 --out s.csv"
     assert qotac(f"{line} --workers 1").status == 0

@@ -41,6 +41,7 @@ def test_the_air_time_does_not_depend_on_the_devices():
     assert lengths == {448 + (4 + 44) * 144}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("devices", "against", "antennas", "bursts"),
     [(4, 1, 1, 100), (4, 0, 1, 40), (25, 5, 1, 40), (25, 5, 2, 40), (128, 32, 1, 15)],
@@ -56,6 +57,7 @@ def test_the_chain_meets_the_closed_form_with_2_khz_of_cfo(devices, against, ant
     assert set(rows.f_low) == {-1} and set(rows.g_high) == {1}
 
 
+@pytest.mark.slow
 def test_a_sweep_gives_the_error_rate_of_the_closed_form():
     grid = {"model": ["ideal", "chain"], "scheme": ["vote", "qotac"]}
     rows = sweep(link(3), Channel(antennas=4, snr_db=10), grid, trials=50, workers=1)
@@ -142,6 +144,7 @@ def test_samples_that_are_lost_unnoticed_give_no_clean_row():
     assert codes(decode(link(3), samples[:, :1700])) == {"cut"}
 
 
+@pytest.mark.slow
 def test_a_header_that_is_barely_readable_gives_no_wrong_number():
     run = simulate(link(4, 200), Channel(antennas=1, snr_db=-6), bursts=200)
     numbers = [burst.number for burst in run.bursts if not burst.withheld]

@@ -19,6 +19,7 @@ def ideal_db(link, antennas, trials=3000, **hooks):
     return rows[0]["nmse_db"]
 
 
+@pytest.mark.slow
 def test_zero_forcing_has_the_error_of_an_inverse_wishart_matrix():
     assert ideal_db(profile(4), 8, combiner="zero_forcing") == pytest.approx(db(0.01 / 4), abs=0.2)
 
@@ -34,6 +35,7 @@ def test_no_multiple_of_the_matched_filter_is_better():
     assert np.allclose(error(combiners.matched(H, 0.1, c)), searched, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_the_beam_is_as_good_as_a_full_search():
     H, c = channels(200, 2, 8)
     tilt, turn = (x.ravel() for x in np.mgrid[0 : np.pi / 2 : 70j, 0 : 2 * np.pi : 140j])
@@ -43,6 +45,7 @@ def test_the_beam_is_as_good_as_a_full_search():
     assert db(np.mean(found**-2) / np.mean(searched**-2)) < 0.05
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "antennas", "reference"), [("uniform_forcing", 2, -23.7), ("optimal_power", 1, -16.5)]
 )
@@ -78,6 +81,7 @@ def test_a_silent_device_does_not_silence_the_others(name):
     assert run.summary()["gap_db"] < 1.5
 
 
+@pytest.mark.slow
 def test_time_division_has_each_devices_own_error_in_k_times_the_air_time():
     """With one antenna, the mean of σ² / (σ² + |h|²) is σ² exp(σ²) E₁(σ²)."""
     link = profile(5, scheme="tdma")
