@@ -38,18 +38,15 @@ def command(*arguments: str) -> int:
 def make_bursts(stem: str, count: int) -> int:
     """A bench device's bursts, each stretched, shifted and placed between two samples."""
     profile = qotac.load_profile(f"{stem}.toml")
-    # Not public: these are the modules in which each release keeps `render`, `Node` and `Order`.
+    # This module is not public, and the last release calls its function `render`.
     home = sys.modules[qotac.run_bench.__module__].__package__
     module = sys.modules[f"{home}.node"]
     readings = np.random.default_rng(0).uniform(0.5, 2, (2, count * profile.values_per_burst))
     device, size = qotac.Transmitter(profile, 0), profile.values_per_burst
-    node = module.Node(profile, 0, qotac.RadioSettings(radio="never opened"), readings)
+    make_burst = getattr(module, "make_burst", None) or module.render
     for number in range(count):
         order = module.Order(number=number, count=size, at=0.3, stretch=1.00002, shift=0.01)
-        if hasattr(module, "render"):
-            module.render(device, readings, 0, order)
-        else:
-            node._render(order)
+        make_burst(device, readings, 0, order)
     return count
 
 

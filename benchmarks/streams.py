@@ -26,7 +26,7 @@ from qotac_phy.radio.base import block_samples
 from qotac_phy.runs.live import LiveDecoder
 
 BURSTS = 200
-PAIRS = 5
+PAIRS = 25
 TURN_S = 1.0
 CLIENT = """
 import http.client, sys, time
