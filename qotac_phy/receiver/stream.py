@@ -66,7 +66,7 @@ class Receiver:
         self._decoder = StreamDecoder(self.profile, Options(combiner_of(combiner), keep_cells))
 
     def feed(self, samples: ArrayLike, position: int | None = None) -> list[Burst]:
-        """Take the next chunk of samples, which may have any length. Long chunks are faster.
+        """Take the next chunk of samples, which may have any length.
 
         Parameters:
             samples: `[antenna, time]`, or `[time]` from one antenna. NaN and infinity count as
