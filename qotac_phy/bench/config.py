@@ -14,7 +14,7 @@ from ..radio.base import UNTIMED, RadioSettings
 from ..radio.connect import is_radio, is_stream
 from ..radio.soapy.modules import PLUTO_ADVICE, driver_name
 from ..settings import check_types, from_table, located, lower_keys, require_known, require_within
-from .beacon.settings import check_address, downlink_profile
+from .beacon.settings import check_duplex_address, downlink_profile
 from .wire import parse_address
 
 REMOTE = "remote"
@@ -177,7 +177,7 @@ def _check_beacon(bench: Bench) -> None:
     """Refuse a bench whose radios cannot each receive and transmit at once."""
     downlink_profile(bench.profile)
     for radio in (bench.access_point, *bench.devices):
-        check_address(radio)
+        check_duplex_address(radio)
     require(
         all(device.radio != bench.access_point.radio for device in bench.devices),
         "the access point's radio sends the beacon, so it cannot also be a device",

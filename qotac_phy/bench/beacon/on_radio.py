@@ -12,7 +12,7 @@ from ...errors import InputError, RadioError
 from ...radio.base import RadioSettings, Sink, Source, block_samples
 from ...radio.connect import open_sink, open_source
 from .follower import Follower
-from .settings import check_address, check_duplex, downlink_profile, downlink_radio, is_pluto
+from .settings import check_duplex, check_duplex_address, downlink_profile, downlink_radio, is_pluto
 
 log = logging.getLogger(__name__)
 
@@ -45,7 +45,7 @@ class FollowingRadio:
         watched: bool = True,
         on_block: Callable[[], None] | None = None,
     ) -> None:
-        check_address(radio)
+        check_duplex_address(radio)
         self._follower, self._radio, self._stop = follower, radio, stop
         self._watched, self._on_block = watched, on_block
         self._block = block_samples(follower.profile)

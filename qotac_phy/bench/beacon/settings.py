@@ -58,7 +58,7 @@ def is_pluto(radio: RadioSettings) -> bool:
     return radio.radio.startswith("pluto:")
 
 
-def check_address(radio: RadioSettings) -> None:
+def check_duplex_address(radio: RadioSettings) -> None:
     """Refuse an address that cannot be opened once for each direction."""
     require(
         not is_stream(radio.radio),
