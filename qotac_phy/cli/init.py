@@ -6,6 +6,7 @@ from typing import Annotated
 from typer import Argument, Option
 
 from ..errors import require
+from . import options
 from .ready import Ready
 
 
@@ -19,10 +20,7 @@ def command(
             help="The radios: two-plutos, three-plutos, rtl-sdr, pluto (two channels) or soapy.",
         ),
     ] = Ready.pluto,
-    timing: Annotated[
-        str | None,
-        Option(metavar="beacon", help="Let the devices follow a beacon, with no network."),
-    ] = None,
+    timing: options.Timing = None,
 ) -> None:
     """Write a first profile, a bench file and readings to start from."""
     from ..files.starter import FIRST_COMMAND, write_starter

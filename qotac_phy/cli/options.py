@@ -49,6 +49,9 @@ ClockSource = Annotated[
 ]
 TimeSource = Annotated[str | None, Option(help="The source of the radio's pulse per second (PPS).")]
 TxChannel = Annotated[int, Option("--channel", help="Which of the radio's channels transmits.")]
+Timing = Annotated[
+    str | None, Option(metavar="beacon", help="Let the devices follow a beacon, with no network.")
+]
 
 Settings = Annotated[
     list[str] | None,

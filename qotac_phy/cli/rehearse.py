@@ -34,10 +34,7 @@ def command(
             "timestamp-pluto."
         ),
     ] = None,
-    timing: Annotated[
-        str | None,
-        Option(metavar="beacon", help="Let the devices follow a beacon, with no network."),
-    ] = None,
+    timing: options.Timing = None,
     bursts: Annotated[int, Option(min=1, help="How many bursts to send.")] = 200,
     snr: Annotated[float, Option(metavar="DB", min=-20, max=60, help="The SNR per device.")] = 20.0,
     ppm: Annotated[float, Option(min=0, max=100, help="The largest crystal error.")] = 20.0,

@@ -8,7 +8,7 @@ from ..errors import require
 from ..plugins import Choice, Hook, combiner_of, with_precoder
 from ..profile import Profile
 from ..schemes import SchemeChoice, require_combiner, scheme_fields
-from ..schemes.selection import BUILT_IN
+from ..schemes.selection import BUILT_IN, SCHEME_KEYS
 from ..settings import located, require_known
 from .unbiased import unbiased_combiner, unbiased_mmse
 
@@ -68,7 +68,7 @@ class LinkOptions:
         scheme = holder.instance if holder else BUILT_IN.get(name.strip().lower())
         unused = {
             key: getattr(Profile, key)
-            for key in ("spreading", "precoding", "power_split", "autoscale", "data_power")
+            for key in SCHEME_KEYS
             if scheme and key not in scheme.link_keys
         }
         profile = with_precoder(replace(base, **unused | self.keys), self.precoder)

@@ -33,8 +33,8 @@ BUILT_IN: dict[str, type[Scheme]] = {
 #: The name of a built-in scheme, an instance of a `Scheme`, or None for the profile's own.
 SchemeChoice = str | Scheme | None
 
-# The keys of `[link]` that apply only to the schemes that list them in `link_keys`.
-_SCHEME_KEYS = ("spreading", "precoding", "power_split", "autoscale", "data_power")
+#: The keys of `[link]` that apply only to the schemes that list them in `link_keys`.
+SCHEME_KEYS = ("spreading", "precoding", "power_split", "autoscale", "data_power")
 _SCHEME_NAME = re.compile(r"\w[\w .+=(),-]{0,59}")
 # The attribute in which a user's instance remembers the profile that it was set up for.
 _SET_UP_FOR = "_qotac_profile"
@@ -58,7 +58,7 @@ def check_scheme_keys(profile: Profile) -> None:
         except InputError as error:
             raise InputError(f"{error}. Give your own with --scheme file.py:Class") from None
         keys = BUILT_IN[name].link_keys
-    for key in _SCHEME_KEYS:
+    for key in SCHEME_KEYS:
         require(
             key in keys or getattr(profile, key) == getattr(Profile, key),
             f"the {name} scheme takes no {key}, so leave that key out",
