@@ -20,7 +20,7 @@ def _per_device(burst: dict[str, Any], name: str, style: str) -> str:
 
 
 def _name(burst: dict[str, Any]) -> str:
-    """Return a burst's number. That of a sounding burst only serves the bench, and is not shown."""
+    """Return a burst's number, or "sounding" for a burst without readings."""
     is_sounding = not (burst["rows"] or burst["withheld"])
     return "sounding" if is_sounding else number(burst["number"], "d")
 

@@ -64,7 +64,10 @@ def command(
         say(f"warning: {found.warning}")
     for name, stream in zip("fg", link.streams, strict=False):
         if stream.name in ("max", "min") and not stream.exact:
-            say(f"{name} is only a rough {stream.name}. For an exact one, set bins in [{name}]")
+            say(
+                f"the function {stream.name} gives only a rough estimate. To find the bin that "
+                f"holds the true value, set bins in [{name}]"
+            )
     if as_json:
         print_json(found.summary())
         return

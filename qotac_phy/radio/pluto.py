@@ -47,8 +47,8 @@ _STATUS_REGISTER, _OVERFLOW, _UNDERFLOW = 0x80000088, 4, 1
 # The queues, in buffers of about 16 ms. The host may stall for that long without losing samples.
 # A deep receive queue adds no delay, but the transmit queue delays every correction.
 _RECEIVE_BUFFERS, _TRANSMIT_BUFFERS = 16, 8
-# Reading the status takes two round trips to the radio, which is more than a buffer takes. Its bits
-# stay set until they are cleared, so it is read only once for this many buffers.
+# Reading the status register takes two round trips to the radio, which slows the stream down. Its
+# bits stay set until they are cleared, so it is enough to read it once for this many buffers.
 _BUFFERS_PER_STATUS = 4
 # After a program has died, its Pluto may need a moment to notice and to free the buffer.
 _RELEASE_WAIT_S = 1.0
