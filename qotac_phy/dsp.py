@@ -62,7 +62,7 @@ def from_db(level_db: Any) -> Any:
     return 10 ** (np.asarray(level_db) / 10)
 
 
-def power(x: Numbers) -> Real:
+def power(x: Numbers | complex) -> Any:
     """Return |x|², element by element."""
     return np.square(np.abs(x))
 

@@ -26,8 +26,6 @@ ROUNDING = 1e-13
 _SINGLE_ROUNDING = 2.0**-23
 # The local extrema of a user's own ψ are searched at this many sums.
 _SEARCH_POINTS = 2**14 + 1
-# A larger standard error of a logarithm would overflow single precision.
-_LARGEST_LOG_STD = 15
 
 _LINEAR = ("sum", "mean", "weighted_mean", "polynomial", "variance", "private_weighted_mean")
 _EXPONENTIAL = ("product", "geometric_mean")
@@ -42,9 +40,29 @@ class Estimate(NamedTuple):
     high: Real
 
 
+class SumLimits(NamedTuple):
+    """What the range of the readings implies for their sum and for the function."""
+
+    #: The sum of the devices' centres.
+    centre: float
+    #: The smallest and the largest sum.
+    least: float
+    most: float
+    #: This is added to every half width, to cover the rounding errors of the sum.
+    margin: float
+    #: The smallest and the largest result, if ψ is monotonic.
+    lowest: float
+    highest: float
+
+
 def rounded_outwards(low: Real | float, high: Real | float) -> tuple[Real, Real]:
     """Move both ends of an interval outwards by more than their rounding errors."""
     return low - ROUNDING * np.abs(low), high + ROUNDING * np.abs(high)
+
+
+def _nearly_whole(x: float) -> float:
+    """Undo the rounding error in 1 / (1 / K), so that a mean is divided by exactly K."""
+    return float(np.rint(x) if abs(x - np.rint(x)) < ROUNDING * abs(x) else x)
 
 
 class PostProcessing:
@@ -56,80 +74,59 @@ class PostProcessing:
 
     def __init__(self, scaling: Scaling, heard: Integer) -> None:
         self._scaling, self._heard = scaling, heard
-        self._centre = scaling.centre[heard].sum()
-        # The smallest and the largest sum that readings within their range can give.
-        self._least, self._most = scaling.exact_limits[:, heard].sum(axis=1)
-        # This is added to every half width, to cover the rounding errors of the sum.
-        self._margin = _SINGLE_ROUNDING * (self._most - self._least) + ROUNDING * max(
-            abs(self._least), abs(self._most)
-        )
+        least, most = scaling.exact_limits[:, heard].sum(axis=1)
+        margin = _SINGLE_ROUNDING * (most - least) + ROUNDING * max(abs(least), abs(most))
         name = scaling.stream.name
-        self._apply: Callable[[Real, Real, Real], Estimate]
+        self._compiled: Callable[..., Real] | None = None
         with np.errstate(all="ignore"):
-            self._lowest, self._highest = self._result_limits()
-            if name in _LINEAR:
-                self._apply, self._slope = self._linear, self._psi(np.ones(1))[0]
-            elif name in _EXPONENTIAL:
-                self._apply, self._slope = self._exponential, abs(np.log(self._psi(np.ones(1))[0]))
+            results = self._result_limits(least, most, margin)
+            centre = scaling.centre[heard].sum()
+            self._limits = SumLimits(*map(float, (centre, least, most, margin, *results)))
+            if name in _LINEAR or name in _EXPONENTIAL:
+                from . import common_psi  # Not before now, so that a device starts without Numba.
+
+                self._compiled = common_psi.linear if name in _LINEAR else common_psi.exponential
+                at_one = self._psi(np.ones(1))[0]
+                self._divisor = _nearly_whole(1 / (at_one if name in _LINEAR else np.log(at_one)))
             elif name in COUNTS:
                 self._apply = self._count
             elif name in ("max", "min"):
                 self._apply = self._soft_extreme
             else:
                 self._apply = self._general
-                sums = np.linspace(self._least, self._most, _SEARCH_POINTS)
-                self._extrema = local_extrema(self._psi, sums)
+                self._extrema = local_extrema(self._psi, np.linspace(least, most, _SEARCH_POINTS))
 
     def decode(self, centred: Real, std: Real, half_width: Real) -> Estimate:
         """Return the function from the centred sums, their standard errors and half widths."""
-        total = centred + self._centre
-        np.maximum(total, self._least, out=total)
-        np.minimum(total, self._most, out=total)
-        return self._apply(total, std, half_width + self._margin)
+        limits = self._limits
+        if self._compiled is None:
+            total = self._possible(np.add(centred, limits.centre, dtype=float))
+            return self._apply(total, std, np.add(half_width, limits.margin, dtype=float))
+        out = self._compiled(
+            centred.ravel(), std.ravel(), half_width.ravel(), limits, self._divisor
+        )
+        if centred.ndim != 1:
+            out = out.reshape(4, *centred.shape)
+        return Estimate(out[0], out[1], out[2], out[3])
 
     def _psi(self, total: Real) -> Real:
         return np.asarray(self._scaling.function.psi(total, self._heard), float)
 
     def _possible(self, total: Real) -> Real:
         """Clip sums to those that the readings can give."""
-        return np.clip(total, self._least, self._most)
+        return np.clip(total, self._limits.least, self._limits.most)
 
-    def _result_limits(self) -> tuple[Real, Real]:
+    def _result_limits(self, least: float, most: float, margin: float) -> tuple[Real, Real]:
         """Return the smallest and the largest result of a monotonic ψ, rounded outwards."""
         stream = self._scaling.stream
-        lowest, highest = np.sort(self._psi(np.array([self._least, self._most])))
+        lowest, highest = np.sort(self._psi(np.array([least, most])))
         if stream.name in ("sum", "mean") and all(
             float(np.float32(end)) == end for end in stream.range
         ):
             return lowest, highest  # Ends such as −10 and 50 add up without any rounding error.
         if stream.name == "polynomial":  # Its terms can cancel, so an end near 0 is not exact.
-            return lowest - self._margin, highest + self._margin
+            return lowest - margin, highest + margin
         return rounded_outwards(lowest, highest)
-
-    def _within_limits(self, value: Real, std: Real, low: Real, high: Real) -> Estimate:
-        np.maximum(low, self._lowest, out=low)
-        np.minimum(high, self._highest, out=high)
-        return Estimate(value, std, low, high)
-
-    def _linear(self, total: Real, std: Real, half_width: Real) -> Estimate:
-        """Apply ψ(x) = a x, which multiplies both the error and the half width by a."""
-        value = self._psi(total)
-        half_width *= self._slope
-        return self._within_limits(value, std * self._slope, value - half_width, value + half_width)
-
-    def _exponential(self, total: Real, std: Real, half_width: Real) -> Estimate:
-        """Apply ψ(x) = exp(a x), which turns an error e of the sum into the factor exp(a e)."""
-        value = self._psi(total)
-        log_std = np.minimum(std * float(self._slope), _LARGEST_LOG_STD, dtype=np.float32)
-        # The mean of the relative errors at +2 and −2 standard errors, per standard error.
-        typical = np.sinh(2 * log_std) / 2
-        rare = np.expm1(RARE_ERROR * log_std) / ERROR_BARS
-        std = np.minimum(value * np.maximum(typical, rare), (self._highest - self._lowest) / 2)
-        half_width *= self._slope
-        with np.errstate(all="ignore"):
-            factor = np.exp(half_width, out=half_width)
-            low, high = value / factor, value * factor
-        return self._within_limits(value, std, low, np.fmin(high, np.inf, out=high))
 
     def _change(self, total: Real, value: Real, error: Real) -> Real:
         """Return how much the result changes at most if the sum is off by +error or −error."""

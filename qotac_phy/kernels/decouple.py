@@ -1,82 +1,141 @@
-"""The loops that build the stacks of `linalg` from a resource grid, and take the results back.
+"""Build the system y = H s + w of eight subcarriers from a resource grid, and take results back.
 
-A group is one symbol's worth of data, which may be sent in several repeats. A stack's matrix
-serves one group, or all groups. In the second case each group is one column of y and of c.
+The system's arrays come from `simd.empty_vectors`. If they are complex, the system is the complex
+one. If they are real, they are twice as long, and the system is the paper's decoupled one.
+
+A group is one OFDM symbol's worth of data, which may be sent in several repeats. The repeats count
+as further antennas.
 """
 
 import math
 
 import numpy as np
 
-from ..dsp import Complex, Integer, Real
+from ..dsp import Complex, Integer, Numbers, Real, power
 from .jit import helper, kernel
-from .memory import new_stack
-
-_ONE = np.float32(1)
+from .simd import complex_vector, is_real, slices
 
 
 @helper
-def _power(x: complex) -> float:
-    return x.real * x.real + x.imag * x.imag
+def put_entry(X: Numbers, i: int, j: int, value: Complex) -> None:
+    """Set one entry of a complex matrix, which a real matrix holds as [Re X; Im X]."""
+    if is_real(X):
+        X[i, j], X[len(X) // 2 + i, j] = value.real, value.imag
+    else:
+        X[i, j] = value
 
 
-@kernel
-def data_time_basis(basis: Complex, symbols: Integer, weights: Complex, codes: Complex) -> Complex:
-    """Return basis[k, symbols[g, l], j] weights[k] codes[l, k], as `[k, g, l, j]`."""
-    devices, terms, (groups, repeats) = len(basis), basis.shape[2], symbols.shape
-    out = np.empty((devices, groups, repeats, terms), np.complex64)
-    for k in range(devices):
-        for g in range(groups):
-            for repeat in range(repeats):
-                factor = weights[k] * codes[repeat, k]
-                for j in range(terms):
-                    out[k, g, repeat, j] = basis[k, symbols[g, repeat], j] * factor
-    return out
+@helper
+def get_entry(X: Numbers, i: int, j: int) -> Complex:
+    """Return the complex entry that `put_entry` has set."""
+    return complex_vector(X[i, j].real, X[len(X) // 2 + i, j].real) if is_real(X) else X[i, j]
 
 
-@kernel
-def channel_error_variance(
-    time_basis: Complex, weights: Complex, codes: Complex, gain: Real, explained: Real
-) -> Real:
-    """Add up the channel power that the estimate does not explain, as `[group, subcarrier]`.
+@helper
+def load_channel(
+    terms: Complex, time_basis: Complex, group: int, band: slice, scale: Real, Hh: Numbers
+) -> None:
+    """Build Hᴴ, for H = `scale` Σ_j `time_basis[k, group, repeat, j]` `terms[k, j, antenna, band]`.
 
-    It is the mean over the repeats l of Σ_k (|weights[k] codes[l, k]|² gain[k] − Σ_j |t|²
-    explained[k, j]), where t is `time_basis[k, group, l, j]`. With one term, all groups are alike,
-    and the result has one row.
+    A real matrix gets the transpose of H_r = [[Re H, −Im H], [Im H, Re H]].
     """
-    devices, groups, repeats, terms = time_basis.shape
-    out = np.empty((groups if terms > 1 else 1, explained.shape[2]), np.float32)
-    total = np.empty(explained.shape[2])
-    for g in range(len(out)):
-        total[:] = 0
+    K, count, antennas, _ = terms.shape
+    N = antennas * time_basis.shape[2]
+    for repeat in range(time_basis.shape[2]):
+        for k in range(K):
+            for antenna in range(antennas):
+                h = time_basis[k, group, repeat, 0] * terms[k, 0, antenna, band]
+                for j in range(1, count):
+                    h += time_basis[k, group, repeat, j] * terms[k, j, antenna, band]
+                h, n = scale * h, repeat * antennas + antenna
+                if is_real(Hh):
+                    Hh[k, n], Hh[K + k, n] = h.real, -h.imag
+                    Hh[k, N + n], Hh[K + k, N + n] = h.imag, h.real
+                else:
+                    Hh[k, n] = h.conjugate()
+
+
+@helper
+def load_received(
+    grid: Complex, symbols: Integer, signs: Real, first: int, band: slice, scale: Real, Y: Numbers
+) -> None:
+    """Give each group from `first` on a column of Y: `scale` times its symbols, descrambled."""
+    for j in range(Y.shape[1]):
+        for repeat in range(symbols.shape[1]):
+            symbol, factor = symbols[first + j, repeat], scale * signs[first + j, repeat, band]
+            for antenna in range(len(grid)):
+                put_entry(Y, repeat * len(grid) + antenna, j, factor * grid[antenna, symbol, band])
+
+
+@helper
+def scale_levels(X: Numbers, factors: Real) -> None:
+    """Multiply X in place by C^½ or its inverse, whose eigenvalues are `factors[I or Q, level]`.
+
+    Level 0 scales the mean over the devices, and level 1 scales the differences from that mean.
+    """
+    parts = 2 if is_real(X) else 1
+    devices = len(X) // parts
+    for part in range(parts):
+        first, own = part * devices, factors[part, 1]
+        common = (factors[part, 0] - own) / np.float32(devices)
+        for j in range(X.shape[1]):
+            total = X[first, j] * common
+            for k in range(first + 1, first + devices if common else 0):
+                total += X[k, j] * common
+            for k in range(first, first + devices):
+                X[k, j] = own * X[k, j] + total
+
+
+@kernel
+def data_channel(
+    basis: Complex, symbols: Integer, weights: Complex, codes: Complex, gain: Real, explained: Real
+) -> tuple[Complex, Real]:
+    """Return the time basis of the data, and the variance that the error of H adds to the noise.
+
+    The time basis is t[k, group, l, j] = basis[k, symbols[group, l], j] weights[k] codes[l, k]. The
+    variance `[group, subcarrier]` is the channel's power that the estimate does not explain: the
+    mean over the repeats l of Σ_k (|weights[k] codes[l, k]|² gain[k] − Σ_j |t|² explained[k, j]).
+    With one term, all groups are alike, and the variance has one row.
+    """
+    (devices, terms, subcarriers), (groups, repeats) = explained.shape, symbols.shape
+    time_basis = np.empty((devices, groups, repeats, terms), np.complex64)
+    variance = np.empty((groups if terms > 1 else 1, subcarriers), np.float32)
+    shares = np.empty((devices, terms))
+    for g in range(groups):
+        sent = 0.0
         for k in range(devices):
             for j in range(terms):
-                sent, share = 0.0, 0.0
+                share = 0.0
                 for repeat in range(repeats):
-                    sent += _power(complex(weights[k] * codes[repeat, k])) / repeats
-                    share += _power(complex(time_basis[k, g, repeat, j])) / repeats
-                # A static channel's time basis has unit size, but for its rounding errors.
-                share = sent if terms == 1 else share
-                for c in range(len(total)):
-                    total[c] += sent * gain[k] / terms - share * explained[k, j, c]
-        for c in range(len(total)):
-            out[g, c] = max(total[c], 0)
-    return out
+                    factor = weights[k] * codes[repeat, k]
+                    time_basis[k, g, repeat, j] = value = basis[k, symbols[g, repeat], j] * factor
+                    sent += power(factor) * gain[k] / (repeats * terms)
+                    # A static channel's basis has unit size, but for its rounding errors.
+                    share += power(factor if terms == 1 else value) / repeats
+                shares[k, j] = share
+        for c in slices(subcarriers if g < len(variance) else 0):
+            rest = sent
+            for k in range(devices):
+                for j in range(terms):
+                    rest -= shares[k, j] * explained[k, j, c]
+            variance[g, c] = np.maximum(rest, 0.0)
+    return time_basis, variance
 
 
 @helper
 def _unit(x: complex) -> complex:
-    return x * (1 / math.sqrt(_power(x))) if _power(x) > 1e-30 else 1 + 0j
+    return x * (1 / math.sqrt(power(x))) if power(x) > 1e-30 else 1 + 0j
 
 
-@kernel
-def factorise_phases(time_basis: Complex, gain: Real) -> tuple[Complex, Complex, float]:
-    """Approximate `time_basis[k, g, l, 0]` by pattern[k, 0, l, 0] · rotation[g, k].
+@helper
+def factorise_phases(time_basis: Complex, gain: Real, allowed: float) -> tuple[Complex, Complex]:
+    """Approximate `time_basis[k, g, l, 0]` as pattern[k, 0, l, 0] · rotation[g, k]. Return both.
 
-    The rotations have unit size. Returns the pattern, the rotations, and the error
-    Σ_k gain[k] max_g mean_l |difference|².
+    The rotations have unit size. The error is Σ_k gain[k] max_g mean_l |difference|². If it is not
+    less than `allowed`, or if there are several terms, the pattern is the whole time basis and the
+    rotations are 1.
     """
-    devices, groups, repeats, _ = time_basis.shape
+    devices, groups, repeats, terms = time_basis.shape
     pattern = np.empty((devices, 1, repeats, 1), np.complex64)
     rotation, error = np.empty((groups, devices), np.complex64), 0.0
     for k in range(devices):
@@ -90,135 +149,16 @@ def factorise_phases(time_basis: Complex, gain: Real) -> tuple[Complex, Complex,
             total = 0j
             for g in range(groups):
                 total += basis[g, repeat] * rotation[g, k].conjugate()
-            pattern[k, 0, repeat, 0] = abs(basis[0, repeat]) * _unit(total)
+            pattern[k, 0, repeat, 0] = math.sqrt(power(basis[0, repeat])) * _unit(total)
         for g in range(groups):
             own = 0.0
             for repeat in range(repeats):
-                own += _power(complex(basis[g, repeat] - pattern[k, 0, repeat, 0] * rotation[g, k]))
+                own += power(basis[g, repeat] - pattern[k, 0, repeat, 0] * rotation[g, k])
             worst = max(worst, own / repeats)
         error += gain[k] * worst
-    return pattern, rotation, error
-
-
-@helper
-def _scale_levels(x: Real, factors: Real) -> None:
-    """Scale `x[device, part, subcarrier]` in place, by C^½ or its inverse.
-
-    In each part, the mean over the devices is multiplied by `factors[part, 0]`, and the
-    differences from the mean by `factors[part, 1]`.
-    """
-    for part in range(2):
-        own = np.float32(factors[part, 1])
-        common = np.float32((factors[part, 0] - factors[part, 1]) / len(x))
-        if common == 0:
-            for k in range(len(x)):
-                for c in range(x.shape[2]):
-                    x[k, part, c] *= own
-            continue
-        total = np.zeros(x.shape[2], np.float32)
-        for k in range(len(x)):
-            for c in range(len(total)):
-                total[c] += x[k, part, c]
-        for k in range(len(x)):
-            for c in range(len(total)):
-                x[k, part, c] = own * x[k, part, c] + common * total[c]
-
-
-@kernel
-def stack_channel(terms: Complex, time_basis: Complex, scale: Real, low: int, root: Real) -> Real:
-    """Build H[m, (l, n), k] = scale[m] Σ_j time_basis[k, m, l, j] terms[k, j, n], times C^½.
-
-    The stack has as many subcarriers as `scale[m, subcarrier]`, beginning with subcarrier `low`.
-    `root[part, level]` holds the eigenvalues of C^½, which must be equal for the two parts.
-    """
-    devices, matrices, repeats, _ = time_basis.shape
-    antennas = terms.shape[2]
-    out = new_stack(matrices, repeats * antennas, devices, 2, scale.shape[1])
-    for m in range(matrices):
-        size = scale[m]
-        for row in range(out.shape[1]):
-            repeat, n = divmod(row, antennas)
-            for k in range(devices):
-                re, im = out[m, row, k, 0], out[m, row, k, 1]
-                for j in range(terms.shape[1]):
-                    term, factor = terms[k, j, n, low:], time_basis[k, m, repeat, j]
-                    for c in range(len(re) if factor != 0 else 0):
-                        gain = factor * term[c]
-                        re[c] += size[c] * gain.real
-                        im[c] += size[c] * gain.imag
-            _scale_levels(out[m, row], root)
-    return out
-
-
-@kernel
-def stack_received(grid: Complex, symbols: Integer, signs: Real, scale: Real, low: int) -> Real:
-    """Build y[m, (l, n), i] = scale[m] signs[g, l] grid[n, symbols[g, l]], for the groups g.
-
-    The groups are divided evenly among the matrices m, and i counts those of one matrix.
-    """
-    (groups, repeats), antennas, columns = symbols.shape, len(grid), len(symbols) // len(scale)
-    out = new_stack(len(scale), repeats * antennas, columns, 2, scale.shape[1])
+    if terms == 1 and error < allowed:
+        return pattern, rotation
     for g in range(groups):
-        m, i = divmod(g, columns)
-        for row in range(out.shape[1]):
-            repeat, n = divmod(row, antennas)
-            re, im, size = out[m, row, i, 0], out[m, row, i, 1], scale[m]
-            y, sign = grid[n, symbols[g, repeat], low:], signs[g, repeat, low:]
-            for c in range(len(re)):
-                factor, value = size[c] * sign[c], y[c]
-                re[c], im[c] = factor * value.real, factor * value.imag
-    return out
-
-
-@kernel
-def stack_selector(c: Complex, rotation: Complex, matrices: int, subcarriers: int) -> Real:
-    """Build the columns c[k] rotation[group, k], which are the same on every subcarrier."""
-    groups, devices = rotation.shape
-    columns = groups // matrices
-    out = np.empty((matrices, devices, columns, 2, subcarriers), np.float32)
-    for g in range(groups):
-        m, i = divmod(g, columns)
         for k in range(devices):
-            value = c[k] * rotation[g, k]
-            for n in range(subcarriers):
-                out[m, k, i, 0, n], out[m, k, i, 1, n] = value.real, value.imag
-    return out
-
-
-@kernel
-def unstack(x: Real, rotation: Complex, factor: complex, root: Real, out: Real) -> None:
-    """Sort a complex stack's columns into `out[group, device, part, subcarrier]`.
-
-    Each is multiplied by factor · conj(rotation[group, k]), and then by the matrix with the
-    eigenvalues `root[part, level]`.
-    """
-    for g in range(len(out)):
-        m, i = divmod(g, x.shape[2])
-        for k in range(out.shape[1]):
-            both = np.complex64(factor * rotation[g, k].conjugate())
-            p, q = both.real, both.imag
-            for c in range(x.shape[4]):
-                re, im = x[m, k, i, 0, c], x[m, k, i, 1, c]
-                out[g, k, 0, c], out[g, k, 1, c] = p * re - q * im, p * im + q * re
-        _scale_levels(out[g], root)
-
-
-@kernel
-def real_form(on_i: Real, on_q: Real) -> Real:
-    """Build H_r = [[Re H_i, −Im H_q], [Im H_i, Re H_q]] as a real stack.
-
-    H_i and H_q are the channels that the I and the Q stream see. I and Q alternate along both
-    axes of the result, so that a complex column becomes a real one without being copied.
-    """
-    matrices, antennas, devices, _, subcarriers = on_i.shape
-    out = new_stack(matrices, 2 * antennas, 2 * devices, 1, subcarriers)
-    for m in range(matrices):
-        for n in range(antennas):
-            for k in range(devices):
-                for part in range(2):
-                    sign = _ONE if part else -_ONE
-                    for c in range(subcarriers):
-                        out[m, 2 * n + part, 2 * k, 0, c] = on_i[m, n, k, part, c]
-                    for c in range(subcarriers):
-                        out[m, 2 * n + part, 2 * k + 1, 0, c] = sign * on_q[m, n, k, 1 - part, c]
-    return out
+            rotation[g, k] = 1
+    return time_basis, rotation

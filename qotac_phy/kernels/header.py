@@ -4,11 +4,12 @@ import math
 
 import numpy as np
 
-from ..dsp import Complex, Integer, Real
-from .jit import kernel
+from ..dsp import Boolean, Complex, Integer, Real
+from .jit import helper
+from .simd import ZERO, slices
 
 
-@kernel
+@helper
 def soft_bits(
     grid: Complex, terms: Complex, time_basis: Complex, symbols: Integer, combs: Integer, bits: int
 ) -> Real:
@@ -35,39 +36,44 @@ def soft_bits(
     return out
 
 
-@kernel
-def add_copies(soft: Real, significance: Real, least: float) -> tuple[Real, int]:
+@helper
+def add_copies(soft: Real, significance: Real, least: float) -> int:
     """Add the soft bits `[device, bit]` of the devices whose significance is above `least`.
 
-    Returns the sum, and its hard decisions as one integer, with the first bit highest.
+    Returns the hard decisions on the sum as one integer, with the first bit highest.
     """
-    total, word = np.zeros(soft.shape[1], np.float32), 0
-    for k in range(len(soft)):
-        for i in range(len(total) if significance[k] > least else 0):
-            total[i] += soft[k, i]
-    for i in range(len(total)):
-        word = 2 * word + int(total[i] < 0)
-    return total, word
+    word = 0
+    for i in range(soft.shape[1]):
+        total = np.float32(0)
+        for k in range(len(soft)):
+            total += soft[k, i] if significance[k] > least else np.float32(0)
+        word = 2 * word + (1 if total < 0 else 0)
+    return word
 
 
-@kernel
-def header_agreement(soft: Real, word: int, limit: float) -> tuple[Real, float]:
-    """Measure how well each device's soft bits `[device, bit]` agree with the bits of a word.
+@helper
+def heard_devices(
+    soft: Real, word: int, limit: float, significance: Real, least: tuple[float, float]
+) -> tuple[Boolean, float]:
+    """Find the devices whose pilots stand out, and whose soft bits agree with the bits of a word.
 
-    Each soft bit is limited to `limit` times the device's mean magnitude. Returns the correlation
-    in standard deviations of chance, `[device]`, and the lowest agreement of any single bit, which
-    is negative if some device has some bit wrong.
+    Each of `soft[device, bit]` is limited to `limit` times the device's mean magnitude. A device is
+    heard if its `significance` exceeds `least[0]`, and if its correlation with the word exceeds
+    `least[1]` standard deviations of chance. The second result is the lowest agreement of any
+    single bit, which is negative if some device has some bit wrong.
     """
-    scores, lowest = np.zeros(len(soft), np.float32), limit
-    for k in range(len(soft)):
-        own, size = soft[k], 1e-30
-        for i in range(len(own)):
-            size += abs(own[i]) / len(own)
-        total, squares = 0.0, 1e-30
-        for i in range(len(own)):
-            bit = word >> (len(own) - 1 - i) & 1
-            agreement = min(max((-own[i] if bit else own[i]) / size, -limit), limit)
+    devices, bits = soft.shape
+    heard, signs, lowest = np.empty(devices, np.bool_), np.empty(bits, np.float32), limit
+    for bit in range(bits):
+        signs[bit] = 1 - 2 * (word >> (bits - 1 - bit) & 1)
+    for k in range(devices):
+        size = total = squares = ZERO
+        for i in slices(bits):
+            size += abs(soft[k, i])
+        scale = 1 / (size.sum() / bits + 1e-30)
+        for i in slices(bits):
+            agreement = np.minimum(np.maximum(scale * signs[i] * soft[k, i], -limit), limit)
             total, squares = total + agreement, squares + agreement * agreement
-            lowest = min(lowest, agreement)
-        scores[k] = total / math.sqrt(squares)
-    return scores, lowest
+            lowest = min(lowest, -(-agreement).max())
+        heard[k] = significance[k] > least[0] and total.sum() > least[1] * math.sqrt(squares.sum())
+    return heard, lowest

@@ -1,16 +1,22 @@
 """How Numba compiles the kernels, and where it caches the machine code."""
 
+import gc
+import hashlib
 import logging
 import os
+import sys
 import tempfile
 from collections.abc import Callable
 from contextlib import suppress
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 from typing import Any, TypeVar
 
 import numba
 from numba.core import caching, event
+from numba.core.types.misc import unliteral
+
+from . import simd, simd_instructions
 
 log = logging.getLogger(__name__)
 
@@ -28,13 +34,17 @@ _compile = partial(
 )
 
 
+def _is_ours(compilation: Any) -> bool:
+    return str(compilation.data["dispatcher"].__module__).startswith("qotac_phy.")
+
+
 class _Announcer(event.Listener):  # type: ignore[misc]
     """Tell the user once why a run is slow to start. Loading from the cache is not reported."""
 
     said = False
 
     def on_start(self, started: Any) -> None:
-        if not self.said and started.data["dispatcher"].__module__.startswith(__package__):
+        if not self.said and _is_ours(started):
             self.said = True
             log.info("compiling the signal processing for this machine; later runs start at once")
 
@@ -42,11 +52,45 @@ class _Announcer(event.Listener):  # type: ignore[misc]
         pass
 
 
+class _CollectorPause(event.Listener):  # type: ignore[misc]
+    """Pause Python's garbage collector while a kernel compiles, which saves a tenth of the time."""
+
+    def __init__(self) -> None:
+        self._paused: list[bool] = []
+
+    def on_start(self, started: Any) -> None:
+        self._paused.append(gc.isenabled() and _is_ours(started))
+        if self._paused[-1]:
+            gc.disable()
+
+    def on_end(self, ended: Any) -> None:
+        if self._paused and self._paused.pop():
+            gc.enable()
+
+
 event.register("numba:compile", _Announcer())
+event.register("numba:compile", _CollectorPause())
+
+
+@cache
+def _digest(module: str) -> str:
+    """Return a hash of a module's source, and of those from which it imports kernels or tuples."""
+    names = vars(sys.modules[module])
+    compiled = (x for x in names.values() if hasattr(x, "py_func") or hasattr(x, "_fields"))
+    used = {x.__module__ for x in compiled} - {module}
+    imported = "".join(map(_digest, sorted(used))).encode()
+    return hashlib.sha256(Path(names["__file__"]).read_bytes() + imported).hexdigest()
 
 
 class _TolerantCache(caching.FunctionCache):  # type: ignore[misc]
-    """Numba's cache, except that a damaged file or a full disk only costs a compilation."""
+    """Numba's cache, except that a damaged file or a full disk only costs a compilation.
+
+    It also notices a change to a kernel's helpers in other files, which Numba's own does not.
+    """
+
+    def _index_key(self, signature: Any, codegen: Any) -> Any:
+        modules = self._py_func.__module__, simd.__name__, simd_instructions.__name__
+        return *super()._index_key(signature, codegen), *map(_digest, modules)
 
     def load_overload(self, signature: Any, context: Any) -> Any:
         try:
@@ -61,9 +105,9 @@ class _TolerantCache(caching.FunctionCache):  # type: ignore[misc]
             super().save_overload(signature, compiled)
 
 
-def _cached(function: F) -> F:
+def _cached(function: F, fastmath: bool) -> F:
     """This is `numba.njit(cache=True)` with the tolerant cache, for which Numba has no option."""
-    dispatcher = _compile()(function)
+    dispatcher = _compile(fastmath=fastmath)(function)
     dispatcher._cache = _TolerantCache(function)
     return dispatcher
 
@@ -78,27 +122,36 @@ def _private_folder() -> str:
     return str(folder)
 
 
-def kernel(function: F) -> F:
+def kernel(function: F, fastmath: bool = True) -> F:
     """Compile a function on its first use, and cache the result.
 
     The cache is beside the source, in the user's cache folder, or in a temporary folder: the first
-    of these that can be written.
+    of these that can be written. With `fastmath`, the compiler may reorder arithmetic, and it
+    assumes that all numbers are finite.
     """
     with suppress(RuntimeError):
-        return _cached(function)
+        return _cached(function, fastmath)
     usual = numba.config.CACHE_DIR
     try:
         numba.config.CACHE_DIR = _private_folder()
-        return _cached(function)
+        return _cached(function, fastmath)
     except (RuntimeError, OSError, AttributeError):
-        return _compile()(function)
+        return _compile(fastmath=fastmath)(function)
     finally:
         numba.config.CACHE_DIR = usual
 
 
-def helper(function: F) -> F:
-    """Compile a function into the kernels that call it.
+def strict_kernel(function: F) -> F:
+    """Compile a function that must treat NaN and infinity correctly."""
+    return kernel(function, fastmath=False)
 
-    A kernel's cache notices only changes to its own file, so keep a helper in its callers' file.
-    """
-    return _compile(no_cpython_wrapper=True)(function)
+
+def helper(function: F) -> F:
+    """Compile a function into the kernels that call it. Python code cannot call it."""
+    if numba.config.DISABLE_JIT:
+        return function
+    dispatcher = _compile(no_cpython_wrapper=True)(function)
+    # Numba would otherwise compile the function again for each constant that it is called with.
+    find = dispatcher.get_call_template
+    dispatcher.get_call_template = lambda args, named: find(tuple(map(unliteral, args)), named)
+    return dispatcher

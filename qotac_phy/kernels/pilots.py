@@ -1,242 +1,254 @@
 """The loops that estimate the channel, the noise and the radio's impairments from the pilots.
 
-Basis coefficients have the axes `[device, basis vector, block, antenna]`.
+Coefficients in the delay basis have the axes `[device, block, antenna, basis vector]`.
 """
 
 import numpy as np
 
-from ..dsp import Complex, Integer, Real
+from ..dsp import Complex, Integer, Real, power
 from .jit import helper, kernel
+from .simd import WIDTH, ZERO, complex_vector, slice_at, slices
 
 
 @helper
-def _power(x: np.complex64) -> np.float32:
-    return x.real * x.real + x.imag * x.imag
+def multiply_by_comb(x: Complex, antennas: int, first: int, matrices: Real) -> Complex:
+    """Multiply each row `x[device, block, antenna, first:]` by its comb's matrix `[comb, i, j]`.
 
-
-@kernel
-def multiply_by_comb(matrices: Real, x: Complex, first: int) -> Complex:
-    """Multiply each device's `x[device, first + i, a, b]` by its comb's matrix, `[comb, j, i]`."""
-    devices, (_, rows, inner) = len(x), matrices.shape
-    out = np.empty((devices, rows, x.shape[2], x.shape[3]), np.complex64)
+    Only so many of the first antennas are used. The matrices have a multiple of 24 columns.
+    """
+    (devices, blocks, _, _), (combs, inner, columns) = x.shape, matrices.shape
+    out = np.empty((devices, blocks, antennas, columns), np.complex64)
     for k in range(devices):
-        # The matrices are real, so I and Q can be multiplied as separate real columns.
-        columns = x[k, first:].view(np.float32).reshape(inner, 2 * x.shape[2] * x.shape[3])
-        result = out[k].view(np.float32).reshape(rows, columns.shape[1])
-        np.dot(matrices[k % len(matrices)], columns, result)
+        matrix = matrices[k % combs]
+        for j in range(0, columns, 3 * WIDTH):
+            # Three slices at a time keep the processor busy while it waits for each sum.
+            a, b, c = slice_at(j), slice_at(j + WIDTH), slice_at(j + 2 * WIDTH)
+            for block in range(blocks):
+                for n in range(antennas):
+                    row = x[k, block, n, first:]
+                    re_a = re_b = re_c = im_a = im_b = im_c = ZERO
+                    for i in range(inner):
+                        re, im = row[i].real, row[i].imag
+                        re_a, im_a = re_a + re * matrix[i, a], im_a + im * matrix[i, a]
+                        re_b, im_b = re_b + re * matrix[i, b], im_b + im * matrix[i, b]
+                        re_c, im_c = re_c + re * matrix[i, c], im_c + im * matrix[i, c]
+                    out[k, block, n, a] = complex_vector(re_a, im_a)
+                    out[k, block, n, b] = complex_vector(re_b, im_b)
+                    out[k, block, n, c] = complex_vector(re_c, im_c)
     return out
 
 
 @kernel
-def subtract_block_mean(
-    coefficients: Complex, vectors: int, antennas: int
-) -> tuple[Complex, Complex, Real, float]:
-    """Subtract the mean over the blocks from the coefficients of the first basis vectors.
+def mix_antennas(x: Complex, matrix: Complex, scale: float) -> Complex:
+    """Multiply `x[a, b, antenna, c]` by `scale` times a matrix, along its first antennas.
 
-    Returns that mean as `[device, vector, 1, antenna]`, the residual, the residual's energy for
-    each basis vector, and the mean's energy. All but the residual cover only the first `antennas`.
+    An empty matrix stands for the identity matrix.
     """
-    devices, all_vectors, blocks, columns = coefficients.shape
-    mean = np.empty((devices, vectors, 1, antennas), np.complex64)
-    residual = np.empty((devices, all_vectors, blocks, columns), np.complex64)
-    energy, average = np.zeros(all_vectors, np.float32), np.empty(columns, np.complex64)
-    mean_energy = np.float32(0)
+    antennas = len(matrix) or x.shape[2]
+    out = np.empty((x.shape[0], x.shape[1], antennas, x.shape[3]), np.complex64)
+    for a in range(x.shape[0]):
+        for b in range(x.shape[1]):
+            for m in range(antennas):
+                for c in slices(x.shape[3]):
+                    total = ZERO
+                    for n in range(len(matrix)):
+                        total += matrix[m, n] * x[a, b, n, c]
+                    out[a, b, m, c] = scale * (total if len(matrix) else x[a, b, m, c])
+    return out
+
+
+@helper
+def split_off_channel(
+    coefficients: Complex, used: Real, antennas: int, moving: int
+) -> tuple[Complex, Real, float]:
+    """Subtract the mean over the blocks from the coefficients of the vectors where `used` is 1.
+
+    This happens in place, and leaves the residual. The first result is the channel: that mean as
+    one block. The others are the residual's energy for each basis vector, and the mean's energy.
+    They cover only the first `antennas`.
+
+    If some of the first vectors are `moving`, their residual is 0, and the channel has the used
+    coefficients of every block.
+    """
+    devices, blocks, rows, vectors = coefficients.shape
+    channel = np.empty((devices, blocks if moving else 1, antennas, vectors), np.complex64)
+    energy, mean_energy = np.empty(vectors, np.float32), ZERO
+    for i in slices(vectors):
+        energy[i] = 0
     for k in range(devices):
-        for i in range(all_vectors):
-            share = np.complex64(1 / blocks if i < vectors else 0)
-            for n in range(columns):
-                average[n] = share * coefficients[k, i, 0, n]
-            for b in range(1, blocks):
-                for n in range(columns):
-                    average[n] += share * coefficients[k, i, b, n]
-            for n in range(antennas if i < vectors else 0):
-                mean[k, i, 0, n] = average[n]
-                mean_energy += _power(average[n])
-            total = np.float32(0)
+        for n in range(rows):
+            for i in slices(vectors):
+                total = ZERO
+                for b in range(blocks):
+                    total += coefficients[k, b, n, i]
+                mean = used[i] * (1 / blocks) * total
+                if n < antennas:
+                    mean_energy += power(mean)
+                    for b in range(blocks):
+                        energy[i] += power(coefficients[k, b, n, i] - mean)
+                    for b in range(channel.shape[1]):
+                        channel[k, b, n, i] = used[i] * coefficients[k, b, n, i] if moving else mean
+                for b in range(blocks):
+                    coefficients[k, b, n, i] -= mean
             for b in range(blocks):
-                for n in range(columns):
-                    residual[k, i, b, n] = coefficients[k, i, b, n] - average[n]
-                for n in range(antennas):
-                    total += _power(residual[k, i, b, n])
-            energy[i] += total
-    return mean, residual, energy, float(mean_energy)
+                for vector in range(moving):
+                    coefficients[k, b, n, vector] = 0
+    return channel, energy, float(mean_energy.sum())
 
 
-@kernel
-def scatter_matrix(rows: Complex, antennas: int) -> tuple[Complex, float, float]:
-    """Return S = Σ y yᴴ over the first columns y of all rows, its trace, and Σ |S_mn|²."""
-    real = rows.view(np.float32)
-    own = np.empty((len(rows), 2 * antennas), np.float32)
-    for i in range(len(rows)):
-        for n in range(2 * antennas):
-            own[i, n] = real[i, n]
-    products = np.dot(own.T, own)
+@helper
+def _inner_product(x: Complex, m: int, n: int) -> complex:
+    """Return Σ conj(x[:, :, m]) x[:, :, n], over all other axes."""
+    total = ZERO
+    for i in slices(x.shape[3]):
+        for k in range(x.shape[0]):
+            for b in range(x.shape[1]):
+                total += x[k, b, m, i].conjugate() * x[k, b, n, i]
+    return complex(total.sum())
+
+
+@helper
+def scatter_matrix(residual: Complex, antennas: int, scale: float) -> tuple[Complex, float, float]:
+    """Return S = scale Σ y yᴴ over the first antennas' vectors y, its trace, and Σ |S_mn|²."""
     scatter, trace, squares = np.empty((antennas, antennas), np.complex64), 0.0, 0.0
     for m in range(antennas):
-        for n in range(antennas):
-            p, q = products[2 * m, 2 * n :], products[2 * m + 1, 2 * n :]
-            value = complex(float(p[0]) + q[1], float(q[0]) - p[1])
-            scatter[m, n], squares = value, squares + value.real**2 + value.imag**2
+        for n in range(m + 1):
+            value = scale * _inner_product(residual, n, m)
+            scatter[n, m], scatter[m, n] = value.conjugate(), value
+            squares += power(value) * (1 if m == n else 2)
         trace += scatter[m, m].real
     return scatter, trace, squares
 
 
-@kernel
+@helper
 def regress_dc_and_image(residual: Complex) -> tuple[Complex, float]:
-    """Fit column n of `residual[row, 2N + 1]` as image · column (N + n) + dc · the last column.
+    """Fit row n of the residual's 2N + 1 as image · row (N + n) + dc · the last row.
 
     The five rows of the result `[5, antenna]` are the least-squares image, the dc if there were no
-    image, the dc that a unit image would add, and the shares of the column's energy that a unit
+    image, the dc that a unit image would add, and the shares of the row's energy that a unit
     image and a unit dc would have. The second result is the largest share that a fit explains.
     """
-    antennas = residual.shape[1] // 2
-    with_constant = np.zeros(2 * antennas + 1, np.complex64)
-    energy, with_image = np.zeros(2 * antennas, np.float32), np.zeros(antennas, np.complex64)
-    for i in range(len(residual)):
-        row, mirrored = residual[i], residual[i, antennas:]
-        constant = mirrored[antennas].conjugate()
-        for n in range(len(row)):
-            with_constant[n] += constant * row[n]
-        for n in range(len(energy)):
-            energy[n] += _power(row[n])
-        for n in range(antennas):
-            with_image[n] += mirrored[n].conjugate() * row[n]
+    antennas, constant = residual.shape[2] // 2, residual.shape[2] - 1
     fit, largest = np.empty((5, antennas), np.complex64), 0.0
-    constant_energy = with_constant[2 * antennas].real + 1e-30
+    constant_energy = _inner_product(residual, constant, constant).real + 1e-30
     for n in range(antennas):
-        dc = with_constant[n] * (1 / constant_energy)
-        image_dc = with_constant[antennas + n] * (1 / constant_energy)
-        image_energy = abs(energy[antennas + n] - abs(image_dc) ** 2 * constant_energy) + 1e-30
-        image = (with_image[n] - image_dc.conjugate() * dc * constant_energy) * (1 / image_energy)
+        mirrored = antennas + n
+        dc = _inner_product(residual, constant, n) * (1 / constant_energy)
+        image_dc = _inner_product(residual, constant, mirrored) * (1 / constant_energy)
+        image_energy = _inner_product(residual, mirrored, mirrored).real
+        image_energy = abs(image_energy - power(image_dc) * constant_energy) + 1e-30
+        image = _inner_product(residual, mirrored, n) - image_dc.conjugate() * dc * constant_energy
+        image *= 1 / image_energy
+        energy = _inner_product(residual, n, n).real + 1e-30
         fit[0, n], fit[1, n], fit[2, n] = image, dc, image_dc
-        image_share, dc_share = (
-            image_energy / (energy[n] + 1e-30),
-            constant_energy / (energy[n] + 1e-30),
-        )
-        fit[3, n], fit[4, n] = image_share, dc_share
-        largest = max(largest, abs(image) ** 2 * image_share, abs(dc) ** 2 * dc_share)
+        fit[3, n], fit[4, n] = image_energy / energy, constant_energy / energy
+        largest = max(largest, power(image) * fit[3, n].real, power(dc) * fit[4, n].real)
     return fit, largest
 
 
-@kernel
+@helper
 def null_power(
     grid: Complex, unused: Real, outside: Complex, combs: Integer, scale: float
 ) -> tuple[Real, float]:
     """Add up, for each subcarrier, the power in the pilot symbols that no channel explains.
 
     That is the power of `grid[antenna, symbol, subcarrier]` where `unused[symbol, subcarrier]` is
-    1, plus `scale` times the power of `outside[device, pilot, block, antenna]`, which lies on
-    `combs[device, pilot]` and may have further antennas. Returns it, and the grid's energy.
+    1, plus `scale` times the power of `outside[device, block, antenna, pilot]`, which lies on
+    `combs[device, pilot]`. The grid may have further antennas. Returns it, and the grid's energy.
     """
-    power, total = np.zeros(grid.shape[2], np.float32), np.float32(0)
-    for n in range(len(grid)):
-        for symbol in range(grid.shape[1]):
-            for c in range(len(power)):
-                own = _power(grid[n, symbol, c])
-                power[c] += unused[symbol, c] * own
-                total += own
-    for k in range(len(outside)):
-        for t in range(outside.shape[1]):
-            own = np.float32(0)
-            for b in range(outside.shape[2]):
-                for n in range(len(grid)):
-                    own += _power(outside[k, t, b, n])
-            power[combs[k, t]] += scale * own
-    return power, float(total)
+    devices, blocks, antennas, pilots = outside.shape
+    levels, on_comb, energy = (
+        np.empty(grid.shape[2], np.float32),
+        np.empty(pilots, np.float32),
+        ZERO,
+    )
+    for c in slices(len(levels)):
+        level = ZERO
+        for symbol in range(len(unused)):
+            for n in range(antennas):
+                own = power(grid[n, symbol, c])
+                level, energy = level + unused[symbol, c] * own, energy + own
+        levels[c] = level
+    for k in range(devices):
+        for some in slices(pilots):
+            level = ZERO
+            for b in range(blocks):
+                for n in range(antennas):
+                    level += power(outside[k, b, n, some])
+            on_comb[some] = scale * level
+        for t in range(pilots):
+            levels[combs[k, t]] += on_comb[t]
+    return levels, float(energy.sum())
 
 
-@kernel
-def relative_levels(levels: Real, weights: Real, scale: float, floor: Real, rank: int) -> float:
-    """Weight the levels, and divide them by `scale` times the one of that rank plus `floor`.
-
-    This happens in place. Returns the largest result.
-    """
-    for c in range(len(levels)):
-        levels[c] *= weights[c]
-    usual = largest = np.float32(0)
-    for c in range(len(levels)):
-        below = np.int32(0)
-        for other in range(len(levels) if levels[c] > usual else 0):
-            below = np.int32(below + np.int32(levels[other] < levels[c]))
-        usual = max(usual, levels[c]) if below <= rank else usual
-    for c in range(len(levels)):
-        levels[c] /= scale * usual + floor[c] + 1e-30
-        largest = max(largest, levels[c])
-    return float(largest)
-
-
-@kernel
-def channel_power(x: Complex, noise: float, pilots: int) -> tuple[Real, Real]:
-    """Estimate each device's channel power from `x[device, vector, block, antenna]`.
+@helper
+def channel_power(x: Complex, noise: float, used: int) -> tuple[Real, Real]:
+    """Estimate each device's channel power from coefficients that are 0 beyond the `used` vectors.
 
     It is the energy of x beyond that of noise with the variance `noise`, for each pilot, block and
     antenna. Also returns that energy in standard deviations of the noise's own.
     """
-    flat = x.reshape(len(x), x.size // len(x))
-    power, significance, count = np.empty(len(x)), np.empty(len(x)), flat.shape[1]
-    for k in range(len(x)):
-        energy = np.float32(0)
-        for i in range(count):
-            energy += _power(flat[k, i])
-        power[k] = max((energy - count * noise) / (pilots * x.shape[2] * x.shape[3]), 1e-9)
-        significance[k] = (energy - count * noise) / (count**0.5 * noise)
-    return power, significance
+    devices, blocks, antennas, pilots = x.shape
+    gain, significance, count = np.empty(devices), np.empty(devices), blocks * antennas * used
+    for k in range(devices):
+        own, energy = x[k].ravel(), ZERO
+        for some in slices(len(own)):
+            energy += power(own[some])
+        excess = energy.sum() - count * noise
+        gain[k] = max(excess / (blocks * antennas * pilots), 1e-9)
+        significance[k] = excess / (count**0.5 * noise)
+    return gain, significance
 
 
-@kernel
+@helper
 def wiener_filter(
-    x: Complex,
-    gain: Real,
-    delay_power: Real,
-    time_power: Real,
-    noise: float,
-    squares: Real,
+    x: Complex, gain: Real, delay_power: Real, time_power: Real, noise: float, squares: Real
 ) -> Real:
-    """Multiply `x[device, vector, term, antenna]` in place by w = P / (P λ μ + noise).
+    """Multiply `x[device, term, antenna, vector]` in place by w = P / (P λ μ + noise).
 
     P is `gain[device]`, λ is `delay_power[comb, vector]` and μ is `time_power[device, term]`.
     Returns the power that the estimate explains, Σ_vector P w `squares[comb, vector, subcarrier]`,
     as `[device, term, subcarrier]`.
     """
-    devices, vectors, terms, antennas = x.shape
-    explained = np.zeros((devices, terms, squares.shape[2]))
+    (devices, terms, antennas, vectors), (combs, used, subcarriers) = x.shape, squares.shape
+    explained, weights = np.empty((devices, terms, subcarriers)), np.empty(vectors)
     for k in range(devices):
-        comb = k % len(delay_power)
-        for i in range(vectors):
-            for j in range(terms):
-                weight = gain[k] / (gain[k] * delay_power[comb, i] * time_power[k, j] + noise)
+        comb = k % combs
+        for j in range(terms):
+            for i in slices(vectors):
+                weights[i] = gain[k] / (gain[k] * time_power[k, j] * delay_power[comb, i] + noise)
                 for n in range(antennas):
-                    x[k, i, j, n] *= np.complex64(weight)
-                total, share, square = explained[k, j], gain[k] * weight, squares[comb, i]
-                for c in range(len(total)):
-                    total[c] += share * square[c]
+                    x[k, j, n, i] = weights[i] * x[k, j, n, i]
+            for c in slices(subcarriers):
+                total = ZERO
+                for vector in range(used):
+                    total += weights[vector] * squares[comb, vector, c]
+                explained[k, j, c] = gain[k] * total
     return explained
 
 
-@kernel
+@helper
 def edge_misfits(
-    filtered: Complex, gain: Real, delay_power: Real, time_power: Real, noise: float, vectors: Real
+    filtered: Complex, gain: Real, delay_power: Real, time_power: Real, noise: float, edges: Real
 ) -> tuple[float, float]:
     """Return how badly the other pilots predict the lowest and the highest pilot of a comb.
 
     Each result is the squared error of that prediction over its expected value, averaged over the
-    devices and antennas. `filtered` is x after `wiener_filter`, whose other arguments these are,
-    and `vectors[comb, vector, pilot]` is the delay basis. Only the first time term is used.
+    devices and antennas. `filtered` is x after `wiener_filter`, whose other arguments these are.
+    `edges[comb, 2, vector]` is the delay basis at those two pilots. Only the first term is used.
     """
-    devices, used, _, antennas = filtered.shape
-    lower = upper = 0.0
+    devices, _, antennas, vectors = filtered.shape
+    misfits = np.zeros(2)
     for k in range(devices):
-        comb, low_variance, high_variance = k % len(vectors), 1e-300, 1e-300
-        low, high = vectors[comb, :, 0], vectors[comb, :, -1]
-        for i in range(used):
-            variance = gain[k] ** 2 / (gain[k] * delay_power[comb, i] * time_power[k, 0] + noise)
-            low_variance += low[i] ** 2 * variance
-            high_variance += high[i] ** 2 * variance
-        for n in range(antennas):
-            low_error = high_error = np.complex64(0)
-            for i in range(used):
-                low_error += low[i] * filtered[k, i, 0, n]
-                high_error += high[i] * filtered[k, i, 0, n]
-            lower += float(_power(low_error) / low_variance)
-            upper += float(_power(high_error) / high_variance)
-    return lower / (devices * antennas), upper / (devices * antennas)
+        comb = k % len(edges)
+        for edge in range(2):
+            variance = ZERO
+            for i in slices(vectors):
+                total_power = gain[k] * time_power[k, 0] * delay_power[comb, i] + noise
+                variance += gain[k] ** 2 / total_power * power(edges[comb, edge, i])
+            for n in range(antennas):
+                error = ZERO
+                for i in slices(vectors):
+                    error += edges[comb, edge, i] * filtered[k, 0, n, i]
+                misfits[edge] += power(error.sum()) / (variance.sum() + 1e-30)
+    return misfits[0] / (devices * antennas), misfits[1] / (devices * antennas)

@@ -9,13 +9,14 @@ from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
-from scipy.fftpack import fft
 
 from .. import flags
 from ..dsp import Complex, Integer, Real
 from ..frame import training
 from ..frame.layout import COMBS, NONCOHERENT_VERSION, VERSION, Layout
-from ..kernels.ofdm import best_bin_pattern, compare_pairs, fold_preamble
+from ..kernels.fft import angle_in_cycles, twiddle_factors
+from ..kernels.jit import kernel
+from ..kernels.ofdm import best_bin_pattern, compare_pairs, preamble_spectra
 from ..results import Flag
 from .ofdm import Sync, demodulate
 from .windows import Window
@@ -70,12 +71,14 @@ class Signature(NamedTuple):
 
 
 @lru_cache(maxsize=64)
-def _preamble_patterns(layout: Layout) -> Integer:
-    """Return the preamble's FFT bins under each whole CFO, and then the same mirrored."""
+def _preamble_patterns(layout: Layout) -> Real:
+    """Return 1 on the preamble's FFT bins under each whole CFO, and then the same mirrored."""
     reach = int(MAX_CFO * layout.segment)
     shifts = np.arange(-reach, reach + 1)[:, None]
     bins = layout.subcarriers[training.preamble_mask(layout)] // COMBS
-    return np.concatenate([shifts + bins, shifts - bins]) % layout.segment
+    patterns = np.zeros((2 * len(shifts), layout.segment), np.float32)
+    np.put_along_axis(patterns, np.vstack([shifts + bins, shifts - bins]) % layout.segment, 1, 1)
+    return patterns
 
 
 def acquire(window: Window, layout: Layout) -> Preamble:
@@ -102,21 +105,25 @@ class _Match(NamedTuple):
 
 
 def _match_preamble(samples: Complex, layout: Layout, timing: float, cfo: float) -> _Match:
-    """Refine a coarse CFO, and resolve its ambiguity of whole cycles per segment.
+    """Refine a coarse CFO, and resolve its ambiguity of whole cycles per segment."""
+    patterns, twiddles = _preamble_patterns(layout), twiddle_factors(layout.segment)
+    return _match(samples, timing, cfo, training.PREAMBLE_SIGNS, patterns, twiddles)
 
-    The autocorrelation over a long lag gives the fine part. The preamble's subcarriers form a
-    pattern unlike any shift or mirror image of itself, so the best match gives the rest.
+
+@kernel
+def _match(
+    samples: Complex, timing: float, cfo: float, signs: Real, patterns: Real, twiddles: Complex
+) -> _Match:
+    """Do the work of `_match_preamble`.
+
+    The autocorrelation over a long lag gives the fine part of the CFO. The preamble's subcarriers
+    form a pattern unlike any shift or mirror image of itself, so the best match gives the rest.
     """
-    segment, lag = layout.segment, _LONG_LAG * layout.segment
-    folded, autocorrelation = fold_preamble(
-        samples, timing, cfo, training.PREAMBLE_SIGNS, segment, lag
-    )
-    patterns = _preamble_patterns(layout)
-    best, fit, lowest_fit = best_bin_pattern(fft(folded, overwrite_x=True), patterns)
-    mirrored, shift = divmod(best, len(patterns) // 2)
-    cfo += cmath.phase(autocorrelation) / (cmath.tau * lag)
-    cfo += (shift - len(patterns) // 4) / segment
-    return _Match(-cfo if mirrored else cfo, bool(mirrored), fit, lowest_fit)
+    spectra, autocorrelation = preamble_spectra(samples, timing, cfo, signs, _LONG_LAG, twiddles)
+    best, fit, lowest_fit = best_bin_pattern(spectra, patterns)
+    shifts, segment = len(patterns) // 2, len(twiddles)
+    cfo += (angle_in_cycles(autocorrelation) / _LONG_LAG + best % shifts - shifts // 2) / segment
+    return _Match(cfo if best < shifts else -cfo, best >= shifts, fit, lowest_fit)
 
 
 def _coarse_cfo(samples: Complex, layout: Layout, timing: float) -> float:
@@ -162,7 +169,7 @@ def identify_frame(samples: Complex, layout: Layout, sync: Sync) -> tuple[Layout
     symbol = demodulate(samples, layout, sync, start, layout.segment).reshape(len(samples), -1)
     if not layout.coherent:
         kinds = layout, layout.sounding
-        layout = max(kinds, key=lambda kind: compare_pairs(symbol, *_signature_places(kind)[1:])[1])
+        layout = max(kinds, key=lambda kind: _compare(symbol, *_signature_places(kind)[1:])[0])
     return layout, read_signature(symbol, layout)
 
 
@@ -171,10 +178,9 @@ def read_signature(symbol: Complex, layout: Layout) -> Signature:
 
     Each bit turns on one of two subcarriers.
     """
-    pairs, agreement, contrast, noise = compare_pairs(symbol, *_signature_places(layout)[1:])
-    noise /= len(symbol)
+    agreement, contrast, noise, wrong_bits = _compare(symbol, *_signature_places(layout)[1:])
     if contrast > _CLEAR:
-        version = _version(pairs, layout)
+        version = layout.version ^ wrong_bits
         if version not in (VERSION, NONCOHERENT_VERSION):
             error = flags.OTHER_VERSION(f"the burst has the unknown frame format {version}")
             return Signature(noise, error, _FIT_IF_FOREIGN)
@@ -190,11 +196,14 @@ def read_signature(symbol: Complex, layout: Layout) -> Signature:
     return Signature(noise)
 
 
-def _version(pairs: Real, layout: Layout) -> int:
-    """Return the version in a signature, from how well each pair agrees with this layout's bit."""
-    version, bits = layout.version, training.VERSION_BITS
-    copies = pairs[: training.VERSION_REPEATS * bits].tolist()
-    for bit in range(bits):
-        if sum(copies[bit::bits]) < _WRONG_VERSION_BIT * training.VERSION_REPEATS:
-            version ^= 1 << (bits - 1 - bit)
-    return version
+@kernel
+def _compare(symbol: Complex, on: Integer, off: Integer) -> tuple[float, float, float, int]:
+    """Return the signature's agreement, its contrast, its noise, and the version's wrong bits."""
+    pairs, agreement, contrast, noise = compare_pairs(symbol, on, off)
+    wrong_bits = 0
+    for bit in range(training.VERSION_BITS):
+        total = 0.0
+        for copy in range(training.VERSION_REPEATS):
+            total += pairs[copy * training.VERSION_BITS + bit]
+        wrong_bits = 2 * wrong_bits + (total < _WRONG_VERSION_BIT * training.VERSION_REPEATS)
+    return agreement, contrast, noise / len(symbol), wrong_bits

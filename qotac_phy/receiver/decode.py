@@ -52,7 +52,7 @@ def decode_burst(window: Window, layout: Layout, options: Options) -> Burst | No
 
     # The paper's H and y, whitened so that the noise has unit variance on every antenna.
     channel = estimate_channel(pilots, layout)
-    grid = pilots.noise.whiten(demodulate_payload(samples, layout, pilots.sync), axis=0)
+    grid = demodulate_payload(samples, layout, pilots.sync, pilots.noise)
     header = decode_header(grid, channel, layout)
     if isinstance(header, Flag):
         return rejected(window, layout, preamble, pilots.sync, header)

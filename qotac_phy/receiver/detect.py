@@ -6,14 +6,14 @@ detector correlates the products with that pattern, and compares the result with
 """
 
 import cmath
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from ..dsp import Complex, Integer, Real
+from ..dsp import Complex, Real
 from ..frame.layout import PREAMBLE_SEGMENTS, Layout
 from ..frame.training import PREAMBLE_SIGNS
-from ..kernels.search import lagged_sums, match_pattern
+from ..kernels.search import highest_peaks, lagged_sums, match_pattern
 from .impairments.dc_and_iq import OBVIOUS_DC
 
 # The correlation over the energy, which is SNR / (SNR + 1) for a preamble. For noise on one antenna
@@ -29,8 +29,7 @@ _PATTERN = PREAMBLE_SIGNS[1:] * PREAMBLE_SIGNS[:-1]
 _INSIDE = np.full(PREAMBLE_SEGMENTS - 1, _THRESHOLD, np.float32)
 
 
-@dataclass(frozen=True)
-class Candidate:
+class Candidate(NamedTuple):
     """A likely preamble. Its CFO, in cycles per sample, is ambiguous by whole cycles a segment."""
 
     position: float
@@ -44,8 +43,7 @@ class Detector:
         self.block = 8 * layout.fft_size
         self._segment = layout.segment
         self._step = layout.segment // _STEPS_PER_SEGMENT
-        self._recent = np.zeros((antennas, layout.segment + self.block), np.complex64)
-        self._scratch = np.empty(self.block, np.complex64)
+        self._recent = np.zeros((antennas, layout.segment), np.complex64)
         self._products = np.zeros(3 * _SPAN, np.complex64)
         self._energies = np.zeros(3 * PREAMBLE_SEGMENTS, np.float32)
         self._first_step = -3 * _SPAN
@@ -59,22 +57,15 @@ class Detector:
         """Scan the blocks that begin at `samples[:, first]`, and return the new candidates."""
         products, energies = self._accumulate(samples, first, blocks)
         count = len(products) - _SPAN + 1
-        match, measures = np.zeros(count, np.complex64), np.zeros((2, count))
-        match_pattern(products, _PATTERN, _STEPS_PER_SEGMENT, match, measures)
-        size, spread = measures
+        match, sizes = np.zeros(count, np.complex64), np.zeros((2, count))
+        match_pattern(products, _PATTERN, _STEPS_PER_SEGMENT, match, sizes)
         # The energy counts only segments that lie wholly inside the preamble, so that a strong
         # burst just before it cannot hide it.
-        least = np.correlate(energies[1:], _INSIDE).repeat(_STEPS_PER_SEGMENT)[:count]
-        peaks = (size > least)[1:-1].nonzero()[0] + 1
-        top = size[peaks]
-        peaks = peaks[
-            (top >= np.maximum(size[peaks - 1], size[peaks + 1]))
-            & (spread[peaks] * (len(_PATTERN) * _EVENNESS) < top * top)
-        ]
+        least, evenness = np.correlate(energies[1:], _INSIDE), len(_PATTERN) * _EVENNESS
         candidates = []
-        for peak in _highest(peaks, size[peaks]):
+        for peak in highest_peaks(sizes, least, _STEPS_PER_SEGMENT, evenness, _SPAN).tolist():
             if _SPAN <= peak < len(products) - 2 * _SPAN:
-                position = self._first_step + peak + _apex(*size[peak - 1 : peak + 2].tolist())
+                position = self._first_step + peak + _apex(*sizes[0, peak - 1 : peak + 2].tolist())
                 cycles = cmath.phase(match.item(peak)) / cmath.tau
                 candidates.append(Candidate(position * self._step, cycles / self._segment))
         self._first_step += len(products) - 3 * _SPAN
@@ -88,23 +79,10 @@ class Detector:
         products[: 3 * _SPAN], energies[: 3 * PREAMBLE_SEGMENTS] = self._products, self._energies
         new_products = products[3 * _SPAN :].reshape(blocks, steps)
         new_energies = energies[3 * PREAMBLE_SEGMENTS :].reshape(blocks, segments)
-        lagged_sums(
-            samples, first, OBVIOUS_DC, self._recent, self._scratch, new_products, new_energies
-        )
+        lagged_sums(samples, first, OBVIOUS_DC, self._recent, new_products, new_energies)
         self._products = products[-3 * _SPAN :].copy()
         self._energies = energies[-3 * PREAMBLE_SEGMENTS :]
         return products, energies
-
-
-def _highest(peaks: Integer, heights: Real) -> list[int]:
-    """Return the peaks that have no higher peak within the length of a preamble."""
-    kept, apart = np.ones(len(peaks), bool), 1
-    while np.count_nonzero(near := peaks[apart:] - peaks[:-apart] <= _SPAN):
-        later_wins = heights[apart:] > heights[:-apart]
-        kept[:-apart] &= ~(near & later_wins)
-        kept[apart:] &= ~near | later_wins
-        apart += 1
-    return peaks[kept].tolist()
 
 
 def _apex(before: float, top: float, after: float) -> float:

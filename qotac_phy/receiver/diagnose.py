@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from .. import flags
-from ..dsp import Boolean
+from ..dsp import Boolean, energy
 from ..frame.layout import Layout
 from ..results import Flag, Measurement
 from ..schemes.resource_grid import ChannelEstimate, Header
@@ -37,29 +37,32 @@ def motion_flags(layout: Layout, channel: ChannelEstimate) -> Iterator[Flag]:
         yield flags.MOTION(f"the channel fades too fast to follow: {message}")
 
 
-def noise_flags(noise: Noise, early_noise: float, signal: float) -> Iterator[Flag]:
+def noise_flags(noise: Noise, early_noise: float, measured: Measurement) -> Iterator[Flag]:
     """Flag noise that is strong enough to matter and is not thermal.
 
-    `early_noise` is its level in the signature, and `signal` is the power of the received data.
+    `early_noise` is its level in the signature.
     """
-    if noise.level <= _STRONG_NOISE * signal:
+    sudden = noise.level > _SUDDEN_RISE * early_noise
+    if not (sudden or noise.coloured):
         return
-    if noise.level > _SUDDEN_RISE * early_noise:
+    signal = energy(measured.channel).sum() / measured.channel.shape[2]
+    if measured.noise_covariance.trace().real <= _STRONG_NOISE * signal:
+        return
+    if sudden:
         causes = "a collision, lost samples, a device out of step, and too long a delay spread"
         yield flags.COLLIDED(f"the pilots are disturbed. The likely causes are {causes}")
-    elif noise.coloured:
-        # Unequal antennas colour the noise too, but they leave it uncorrelated.
-        levels = noise.covariance.diagonal().real
-        correlation = noise.covariance / np.sqrt(np.outer(levels, levels))
-        if np.linalg.eigvalsh(correlation)[0] < _DIRECTIONAL:
-            message = "another transmitter, a spur, or a device out of step"
-            yield flags.INTERFERENCE(f"noise comes from one direction: {message}")
+        return
+    # Unequal antennas colour the noise too, but they leave it uncorrelated.
+    levels = noise.shape.diagonal().real
+    if np.linalg.eigvalsh(noise.shape / np.sqrt(np.outer(levels, levels)))[0] < _DIRECTIONAL:
+        message = "another transmitter, a spur, or a device out of step"
+        yield flags.INTERFERENCE(f"noise comes from one direction: {message}")
 
 
 def device_flags(layout: Layout, header: Header, measured: Measurement) -> Iterator[Flag]:
     """Flag devices that are missing, or whose delay or CFO is near its limit."""
     delays, cfos_hz = measured.delay_samples.tolist(), measured.offset_hz.tolist()
-    if np.count_nonzero(header.active) < layout.devices:
+    if not all(header.active.tolist()):
         delays = measured.delay_samples[header.heard].tolist()
         cfos_hz = measured.offset_hz[header.heard].tolist()
         if not header.heard.all():

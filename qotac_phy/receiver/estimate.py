@@ -17,9 +17,16 @@ import numpy as np
 from ..dsp import Complex, Real, power
 from ..frame import training
 from ..frame.layout import Layout
-from ..kernels.pilots import channel_power, edge_misfits, multiply_by_comb, wiener_filter
+from ..kernels.jit import kernel
+from ..kernels.pilots import (
+    channel_power,
+    edge_misfits,
+    mix_antennas,
+    multiply_by_comb,
+    wiener_filter,
+)
 from ..schemes.resource_grid import ChannelEstimate, payload_symbols
-from .delay_basis import delay_basis
+from .delay_basis import DelayBasis, delay_basis
 from .doppler import most_likely_shifts, time_basis
 from .impairments.filters import band_edge_limit, band_edge_variance, dc_margin
 from .pilots import PilotAnalysis
@@ -32,32 +39,31 @@ _FADED_SPUR_SHARE = 0.3
 def estimate_channel(pilots: PilotAnalysis, layout: Layout) -> ChannelEstimate:
     """Estimate the whitened channel of every device."""
     delays, payload = delay_basis(layout), payload_symbols(layout)
-    x = pilots.noise.whiten(pilots.coefficients, axis=-1)
-    devices, _, blocks, antennas = x.shape
+    devices, blocks, antennas, _ = pilots.coefficients.shape
     noise = training.pilot_amplitude(layout) ** -2 * blocks / len(layout.pilot_symbols)
-
-    snr, significance = channel_power(x, noise, layout.device_combs.shape[1])
+    whitening = pilots.noise.whitener, pilots.noise.level**-0.5
+    x, snr, significance = _whiten_and_measure(pilots.coefficients, *whitening, noise, delays.used)
 
     basis: Complex = pilots.rotation.take(payload, axis=1)[..., None]
     mu: Real = _constant(1.0, (devices, 1))
     doppler_hz: Real = _constant(0.0, (devices,))
     if pilots.moving:
-        times, shifts = time_basis(layout), most_likely_shifts(layout, x, snr, noise)
-        x = (times.vectors[shifts, None] @ x.view(np.float32)).view(np.complex64)
+        times = time_basis(layout)
+        shifts = most_likely_shifts(x, snr, noise, delays.eigenvalues[0], times)
+        by_term = times.vectors[shifts] @ x.view(np.float32).reshape(devices, blocks, -1)
+        x = by_term.view(np.complex64).reshape(x.shape)
         basis = basis * times.to_symbols[shifts].take(payload, axis=1)
         mu, doppler_hz = times.eigenvalues[shifts], times.doppler_hz[shifts]
 
-    explained = wiener_filter(x, snr, delays.eigenvalues, mu, noise, delays.squares)
-    terms = multiply_by_comb(delays.to_subcarriers, x, 0).transpose(0, 2, 3, 1).copy()
+    terms, explained, misfits = _filter(x, snr, mu, noise, delays)
     noise_variance, noise_margin = _noise_by_subcarrier(pilots, layout, doppler_hz)
     # A steep filter makes the estimate worse at the band's edges, which the outermost pilots show.
-    misfits = edge_misfits(x, snr, delays.eigenvalues, mu, noise, delays.vectors)
     if max(misfits) > (limit := band_edge_limit(devices * antennas)):
         error = (snr[:, None] - (power(basis).mean(axis=1)[:, None] @ explained)[:, 0]).sum(axis=0)
         extra = band_edge_variance(misfits, limit, error)
         # The misfit rests on a few pilots, so the interval allows for three times as much.
         noise_margin = (noise_margin * noise_variance + 2 * extra) / (noise_variance + extra)
-        noise_variance += extra
+        noise_variance = noise_variance + extra
     return ChannelEstimate(
         terms=terms,
         time_basis=basis,
@@ -69,6 +75,26 @@ def estimate_channel(pilots: PilotAnalysis, layout: Layout) -> ChannelEstimate:
         noise_variance=noise_variance,
         noise_margin=noise_margin,
     )
+
+
+@kernel
+def _whiten_and_measure(
+    coefficients: Complex, whitener: Complex, scale: float, noise: float, used: int
+) -> tuple[Complex, Real, Real]:
+    """Return the whitened coefficients x, and each device's P and its significance."""
+    x = mix_antennas(coefficients, whitener, scale)
+    snr, significance = channel_power(x, noise, used)
+    return x, snr, significance
+
+
+@kernel
+def _filter(
+    x: Complex, snr: Real, mu: Real, noise: float, delays: DelayBasis
+) -> tuple[Complex, Real, tuple[float, float]]:
+    """Apply the Wiener filter. Return the terms of H, their power, and the band edges' misfits."""
+    explained = wiener_filter(x, snr, delays.eigenvalues, mu, noise, delays.squares)
+    terms = multiply_by_comb(x, x.shape[2], 0, delays.to_subcarriers)
+    return terms, explained, edge_misfits(x, snr, delays.eigenvalues, mu, noise, delays.edges)
 
 
 @lru_cache(maxsize=64)
@@ -92,11 +118,12 @@ def _noise_by_subcarrier(
 ) -> tuple[Real, Real]:
     """Return the whitened noise variance with what spurs add to it, and its margin."""
     margin = dc_margin(layout, pilots.sync.cfo)
-    variance = _unit_variance(len(margin)).copy()
+    variance = _unit_variance(len(margin))
     if pilots.spur_power is not None:
-        variance += pilots.spur_power
+        variance = variance + pilots.spur_power
     if (residual := pilots.spur_residual) is not None:
         cycles = float(doppler_hz.max()) * layout.burst_samples / layout.profile.sample_rate
-        variance += residual.remaining + _FADED_SPUR_SHARE * min(cycles**2, 1) * residual.removed
+        faded = _FADED_SPUR_SHARE * min(cycles**2, 1) * residual.removed
+        variance = variance + residual.remaining + faded
         margin = (margin + residual.possibly_missed) / variance
     return variance, margin

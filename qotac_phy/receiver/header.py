@@ -12,7 +12,8 @@ from .. import flags
 from ..dsp import Boolean, Complex, Integer, Real
 from ..frame.header import WORD_BITS, Scale, as_integers, decode_words, payload_of, unpack_position
 from ..frame.layout import Layout
-from ..kernels.header import add_copies, header_agreement, soft_bits
+from ..kernels.header import add_copies, heard_devices, soft_bits
+from ..kernels.jit import kernel
 from ..results import Flag
 from ..schemes.resource_grid import ChannelEstimate, Header, payload_symbols
 
@@ -29,29 +30,27 @@ _LARGEST_SOFT_BIT = 1.5
 
 
 @lru_cache(maxsize=64)
-def _header_symbols(layout: Layout) -> Integer:
-    """Return `[device, word, pilot]`, the payload symbol in which each QPSK symbol is sent."""
+def _places(layout: Layout) -> tuple[Integer, Integer]:
+    """Return each QPSK symbol's payload symbol `[device, word, pilot]`, and its subcarrier."""
     words = np.searchsorted(payload_symbols(layout), layout.header_symbols)
-    return np.ascontiguousarray(words[:, layout.hops(layout.word_symbols)].swapaxes(0, 1))
+    return words[:, layout.hops(layout.word_symbols)].swapaxes(0, 1).copy(), layout.device_combs
 
 
 def decode_header(grid: Complex, channel: ChannelEstimate, layout: Layout) -> Header | Flag:
     """Return the header, or the flag that says why the burst must be withheld."""
-    symbols, combs = _header_symbols(layout), layout.device_combs
-    soft = soft_bits(grid, channel.terms, channel.time_basis, symbols, combs, WORD_BITS)
-    first = soft[0]
-    total, word = add_copies(first, channel.significance, _PILOTS_SEEN)
+    arguments = grid, channel.terms, channel.time_basis, channel.significance, *_places(layout)
+    soft, word, heard, lowest = _demodulate(*arguments, -1)
     if (payload := payload_of(layout, word)) < 0:
-        payload, bits = decode_word(layout, total)
-        word = int(as_integers(bits))
-    scores, lowest = header_agreement(first, word, _LARGEST_SOFT_BIT)
-    present = channel.significance > _PILOTS_SEEN
-    heard = present & (scores > _HEADER_SEEN)
+        payload, bits = decode_word(
+            layout, soft[0, channel.significance > _PILOTS_SEEN].sum(axis=0)
+        )
+        soft, word, heard, lowest = _demodulate(*arguments, int(as_integers(bits)))
 
     failed = payload < 0 or not any(heard.tolist())
     if failed or lowest < 0:
+        present = channel.significance > _PILOTS_SEEN
         unexplained = (channel.snr * len(grid) > _SURELY_PRESENT) & ~heard
-        if conflict := _disagreement(layout, first, present, unexplained):
+        if conflict := _disagreement(layout, soft[0], present, unexplained):
             return conflict
     if failed:
         return flags.HEADER(
@@ -59,9 +58,10 @@ def decode_header(grid: Complex, channel: ChannelEstimate, layout: Layout) -> He
             "samples, fast fading, and another profile"
         )
 
-    gains, weights = np.ones((2, layout.devices)), heard.astype(np.complex64)
+    gains, weights = _unscaled(heard.tobytes())
     if layout.words == 1:
         return Header(*unpack_position(layout, payload), heard, heard, gains, weights)
+    gains, weights = gains.copy(), weights.copy()
     words = decode_words(layout, soft[1] < 0).tolist()
     for k in np.flatnonzero(heard).tolist():
         word = words[k] if words[k] >= 0 else decode_word(layout, soft[1, k])[0]
@@ -70,6 +70,34 @@ def decode_header(grid: Complex, channel: ChannelEstimate, layout: Layout) -> He
         scale = Scale.unpack(word)
         gains[:, k], weights[k] = scale.gains, scale.weight
     return Header(*unpack_position(layout, payload), heard, weights != 0, gains, weights)
+
+
+@kernel
+def _demodulate(
+    grid: Complex,
+    terms: Complex,
+    time_basis: Complex,
+    significance: Real,
+    symbols: Integer,
+    combs: Integer,
+    word: int,
+) -> tuple[Real, int, Boolean, float]:
+    """Return the soft bits, the first word, and the two results of `heard_devices`.
+
+    If the given `word` is negative, the word is decided bit by bit.
+    """
+    soft = soft_bits(grid, terms, time_basis, symbols, combs, WORD_BITS)
+    if word < 0:
+        word = add_copies(soft[0], significance, _PILOTS_SEEN)
+    limits = _PILOTS_SEEN, _HEADER_SEEN
+    heard, lowest = heard_devices(soft[0], word, _LARGEST_SOFT_BIT, significance, limits)
+    return soft, word, heard, lowest
+
+
+@lru_cache(maxsize=256)
+def _unscaled(heard: bytes) -> tuple[Real, Complex]:
+    """Return the gains and weights of devices that do not scale their data. They are shared."""
+    return np.ones((2, len(heard))), np.frombuffer(heard, bool).astype(np.complex64)
 
 
 def decode_word(layout: Layout, soft: Real) -> tuple[int, Boolean]:

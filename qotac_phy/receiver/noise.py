@@ -1,5 +1,6 @@
 """Estimate the noise covariance across the antennas, and whiten it, as the paper's model needs."""
 
+import statistics
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -7,12 +8,15 @@ import numpy as np
 from scipy.special import chdtri
 
 from ..dsp import Complex
-from ..kernels.pilots import scatter_matrix
+from ..kernels.jit import helper
+from ..kernels.pilots import mix_antennas, scatter_matrix
 
 # The probability that white noise is not recognised as white. That costs only time.
 _FALSE_ALARM = 1e-3
 # The noise counts as coloured if its largest eigenvalue is 6 dB above its smallest.
 _COLOURED = 4
+#: A matrix without entries stands for a multiple of the identity matrix.
+WHITE = np.zeros((0, 0), np.complex64)
 
 
 class Noise(NamedTuple):
@@ -20,62 +24,67 @@ class Noise(NamedTuple):
 
     #: Its variance, averaged over the antennas.
     level: float
-    #: `[antenna, antenna]`, its covariance R.
-    covariance: Complex
-    #: R^−½ and R^½, or None where R is a multiple of the identity matrix.
-    whitener: Complex | None = None
-    colourer: Complex | None = None
+    #: `[antenna, antenna]`, its covariance over `level`, which is called R.
+    shape: Complex
+    #: R^−½ and R^½. They are `WHITE` where R is the identity matrix.
+    whitener: Complex = WHITE
+    colourer: Complex = WHITE
     #: Whether an interferer or unequal antennas stand out.
     coloured: bool = False
 
-    def whiten(self, x: Complex, axis: int) -> Complex:
-        """Multiply x by R^−½ along its antenna axis, which is the first or the last one."""
-        if self.whitener is None:
-            return x * self.level**-0.5
-        if axis == 0:
-            return (self.whitener @ x.reshape(len(x), -1)).reshape(x.shape)
-        return (x.reshape(-1, x.shape[-1]) @ self.whitener.T).reshape(x.shape)
+    @property
+    def is_white(self) -> bool:
+        return self.whitener is WHITE
+
+    def whiten(self, x: Complex) -> Complex:
+        """Return `x[antenna, ...]` with independent noise of unit variance on each antenna."""
+        rows = x.reshape(1, 1, len(x), -1)
+        return mix_antennas(rows, self.whitener, self.level**-0.5).reshape(x.shape)
 
 
 @lru_cache(maxsize=64)
-def _white_noise(antennas: int) -> tuple[float, Complex]:
-    """Return the limit of the sphericity test, and the identity matrix."""
-    limit = chdtri(antennas**2 - 1, _FALSE_ALARM) if antennas > 1 else np.inf
-    return float(limit), np.eye(antennas, dtype=np.complex64)
+def white_limit(antennas: int) -> float:
+    """Return the limit of John's sphericity test, whose statistic has N² − 1 degrees of freedom."""
+    return float(chdtri(antennas**2 - 1, _FALSE_ALARM)) if antennas > 1 else 1e38
 
 
-def estimate_noise(
-    residual: Complex, antennas: int, freedom: int, scale: float, floor: float
-) -> Noise:
-    """Estimate R as the sample covariance of what no channel explains in the pilots.
+@helper
+def sample_covariance(
+    residual: Complex, antennas: int, freedom: int, limit: float
+) -> tuple[float, Complex | None]:
+    """Return the mean variance of the pilots' residual, and its covariance unless that is white.
 
     Parameters:
-        residual: `[sample, column]`, the unexplained part of the pilot gains.
-        antennas: How many of the first columns are antennas.
-        freedom: Its degrees of freedom for each antenna.
-        scale: The power of a pilot, by which the gains were divided.
-        floor: The smallest noise variance to give.
+        residual: `[device, block, row, vector]`, what no channel explains in the pilot gains.
+        antennas: How many of the first rows are antennas.
+        freedom: The degrees of freedom of each row.
+        limit: The result of `white_limit`.
     """
-    sample, trace, squares = scatter_matrix(residual, antennas)
-    # John's sphericity test. For white noise the statistic is chi-square with N² − 1 degrees.
-    limit, identity = _white_noise(antennas)
+    covariance, trace, squares = scatter_matrix(residual, antennas, 1 / freedom)
     spread = antennas * squares / (trace**2 + 1e-60) - 1
-    if freedom * antennas * spread < limit:
-        level = max(trace * scale / (freedom * antennas), floor)
-        return Noise(level, identity * level)
+    return trace / antennas, None if freedom * antennas * spread < limit else covariance
 
-    levels, directions = np.linalg.eigh(sample * (scale / freedom))
+
+@lru_cache(maxsize=64)
+def _identity(antennas: int) -> Complex:
+    return np.eye(antennas, dtype=np.complex64)
+
+
+def white_noise(level: float, antennas: int) -> Noise:
+    """Return noise that is independent and equally strong on all antennas."""
+    return Noise(level, _identity(antennas))
+
+
+def coloured_noise(covariance: Complex, freedom: int, scale: float, floor: float) -> Noise:
+    """Estimate the noise from `scale` times a sample covariance, with eigenvalues ≥ `floor`."""
+    values, directions = np.linalg.eigh(covariance)
+    levels, antennas = (scale * values).tolist(), len(values)
     # Equal eigenvalues scatter between the Marchenko-Pastur limits, so those are made equal again.
-    scatter, median = (antennas / freedom) ** 0.5, np.median(levels)
+    scatter, median = (antennas / freedom) ** 0.5, statistics.median(levels)
     lowest, highest = (1 - scatter) * abs(1 - scatter) * median, (1 + scatter) ** 2 * median
-    alike = (levels >= lowest) & (levels <= highest)
-    levels[alike] = levels[alike].sum() / max(np.count_nonzero(alike), 1)
-    levels = np.maximum(levels, floor)
-    back, root = directions.conj().T, np.sqrt(levels)
-    return Noise(
-        level=float(levels.mean()),
-        covariance=(directions * levels) @ back,
-        whitener=(directions / root) @ back,
-        colourer=(directions * root) @ back,
-        coloured=bool(levels.max() > _COLOURED * levels.min()),
-    )
+    alike = [x for x in levels if lowest <= x <= highest]
+    levels = [max(statistics.fmean(alike) if x in alike else x, floor) for x in levels]
+    level = statistics.fmean(levels)
+    powers = np.array([[[(x / level) ** p for x in levels]] for p in (1, -0.5, 0.5)], np.float32)
+    shape, whitener, colourer = (directions * powers) @ directions.conj().T
+    return Noise(level, shape, whitener, colourer, max(levels) > _COLOURED * min(levels))

@@ -17,7 +17,7 @@ from ..results import Burst, Flag
 from ..schemes.row_receiver import receive_without_pilots
 from .acquire import Preamble, Signature
 from .header import decode_word
-from .ofdm import Sync, demodulate_payload
+from .ofdm import Sync, demodulate, payload_starts
 from .report import rejected, report_without_pilots
 from .windows import Window
 
@@ -45,7 +45,7 @@ def decode_noncoherent(
     """Decode a burst whose signature has been accepted. Return None for a false alarm."""
     samples = samples - samples.mean(axis=1, keepdims=True)  # This removes a DC offset.
     sync = refine_sync(samples, layout, preamble.sync)
-    grid = demodulate_payload(samples, layout, sync)
+    grid = demodulate(samples, layout, sync, payload_starts(layout), layout.cyclic_prefix)
     header, data = np.split(grid, [layout.word_symbols], axis=1)
     header_energy, data_energy = power(header).mean(axis=0), power(data).mean(axis=0)
 

@@ -4,12 +4,13 @@ from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
-from scipy.fftpack import fft
 
 from ..dsp import Complex, Real
 from ..frame.layout import Layout
-from ..kernels.ofdm import cut_fft_windows, pick_subcarriers
+from ..kernels.fft import twiddle_factors
+from ..kernels.ofdm import demodulate_symbols
 from ..schemes.resource_grid import payload_symbols
+from .noise import Noise
 
 
 class Sync(NamedTuple):
@@ -24,9 +25,11 @@ class Sync(NamedTuple):
 
     def locate(self, layout: Layout, nominal: Real) -> Real:
         """Return where samples of the burst, counted from its start, lie in the window."""
-        if not self.sfo:
-            return nominal + self.timing
-        return nominal * (1 + self.sfo) + (self.timing - self.sfo * layout.burst_samples / 2)
+        return nominal * (1 + self.sfo) + self.start(layout)
+
+    def start(self, layout: Layout) -> float:
+        """Return where the burst's first sample lies in the window, once the SFO is allowed for."""
+        return self.timing - self.sfo * layout.burst_samples / 2
 
 
 def demodulate(
@@ -36,6 +39,7 @@ def demodulate(
     starts: Real,
     cyclic_prefix: int,
     regressors: bool = False,
+    gain: float = 1.0,
 ) -> Complex:
     """Return the resource grid `[antenna, symbol, subcarrier]` of some OFDM symbols.
 
@@ -50,12 +54,13 @@ def demodulate(
         cyclic_prefix: The length of these symbols' cyclic prefix.
         regressors: If true, the N antennas are followed by their N conjugates and by a constant.
             These show what IQ imbalance and a DC offset would add to the grid.
+        gain: A factor for the result.
     """
-    at, early = sync.locate(layout, starts), cyclic_prefix / 2
-    windows = cut_fft_windows(samples, at, early, sync.cfo, layout.fft_size, regressors)
-    # This is the same FFT as `scipy.fft.fft`, without the time that choosing a backend takes.
-    spectra = fft(windows, overwrite_x=True)
-    return pick_subcarriers(spectra, at, early, sync.cfo, len(layout.subcarriers))
+    stretch, shift, early = 1 + sync.sfo, sync.start(layout), cyclic_prefix / 2
+    twiddles = twiddle_factors(layout.fft_size)
+    return demodulate_symbols(
+        samples, starts, stretch, shift, early, sync.cfo, gain, twiddles, regressors
+    )
 
 
 @lru_cache(maxsize=64)
@@ -64,6 +69,9 @@ def payload_starts(layout: Layout) -> Real:
     return layout.symbol_starts(payload_symbols(layout)).astype(np.float64)
 
 
-def demodulate_payload(samples: Complex, layout: Layout, sync: Sync) -> Complex:
-    """Return the resource grid of the header's symbols and then the data's."""
-    return demodulate(samples, layout, sync, payload_starts(layout), layout.cyclic_prefix)
+def demodulate_payload(samples: Complex, layout: Layout, sync: Sync, noise: Noise) -> Complex:
+    """Return the whitened resource grid of the header's symbols and then the data's."""
+    starts, prefix = payload_starts(layout), layout.cyclic_prefix
+    if noise.is_white:
+        return demodulate(samples, layout, sync, starts, prefix, gain=noise.level**-0.5)
+    return noise.whiten(demodulate(samples, layout, sync, starts, prefix))

@@ -1,23 +1,24 @@
 """Analyse a burst's pilots: synchronisation, the channel's coefficients, noise and impairments."""
 
 from dataclasses import dataclass
+from functools import lru_cache
+from typing import NamedTuple
 
-import numpy as np
-
-from ..dsp import Complex, Real
+from ..dsp import Complex, Integer, Real
 from ..frame import training
 from ..frame.layout import Layout
-from ..kernels.pilots import multiply_by_comb, subtract_block_mean
-from ..kernels.synchronisation import remove_phases
-from .delay_basis import delay_basis
-from .doppler import at_block_middles, is_moving
-from .impairments.dc_and_iq import DcAndIq, estimate_dc_and_iq
+from ..kernels.jit import kernel
+from ..kernels.pilots import mix_antennas, multiply_by_comb, split_off_channel
+from ..kernels.synchronisation import gather_pilots, interpolate_phases, remove_phases
+from .delay_basis import DelayBasis, delay_basis
+from .doppler import at_block_middles, interpolators, is_moving
+from .impairments.dc_and_iq import DcAndIq, fit_dc_and_iq, significant_dc_and_iq
 from .impairments.spur_detection import detect_spurs
 from .impairments.spurs import SpurResidual
-from .noise import Noise, estimate_noise
+from .noise import WHITE, Noise, coloured_noise, sample_covariance, white_limit, white_noise
 from .ofdm import Sync
-from .pilot_gains import pilot_gains, pilot_places
-from .synchronise import constant_cfo_phases, device_phases, synchronise
+from .pilot_gains import PilotPlaces, demodulate_pilots, pilot_places
+from .synchronise import step_shares, straighten, synchronise
 
 # Single precision cannot use a noise variance that is further below the channel's power than this.
 _NOISE_FLOOR = 2e-7
@@ -33,7 +34,7 @@ class PilotAnalysis:
     rotation: Complex
     #: Whether the channel fades within the burst.
     moving: bool
-    #: `[device, vector, block, antenna]`, the gains in the delay basis, without the rotation. For
+    #: `[device, block, antenna, vector]`, the gains in the delay basis, without the rotation. For
     #: a static channel there is one block, which is the mean of all.
     coefficients: Complex
     noise: Noise
@@ -67,39 +68,87 @@ def analyse_pilots(
         known_noise: The noise from an earlier analysis. If it is coloured, it is whitened first,
             so that an interferer does not disturb the synchronisation.
     """
-    antennas, basis, symbols = len(samples), delay_basis(layout), pilot_places(layout).symbols
-
-    def whitened(gains: Complex) -> Complex:
-        if known_noise is None or known_noise.whitener is None:
-            return gains
-        return known_noise.whiten(gains[..., :antennas], axis=-1)
-
-    sync = synchronise(layout, coarse, whitened(pilot_gains(samples, layout, coarse)[1]))
-    grid, gains = pilot_gains(samples, layout, sync, regressors=True)
-
-    # A static channel is the same in every pilot block, once each device's phase is removed.
-    phases = device_phases(layout, whitened(gains), antennas)
-    aligned, rotation = remove_phases(gains, phases, symbols)
-    coefficients = multiply_by_comb(basis.vectors, aligned, 0)
-    channel, residual, residual_energy, energy = subtract_block_mean(
-        coefficients, basis.used, antennas
-    )
-    floor = energy * _NOISE_FLOOR / (antennas * gains.shape[1])
-    explained = basis.used
-
-    if moving := is_moving(layout, residual_energy, antennas):
-        phases = constant_cfo_phases(layout, phases)
-        aligned, rotation = remove_phases(gains, phases, symbols)
-        by_block = multiply_by_comb(basis.vectors, at_block_middles(layout, aligned), 0)
-        channel = np.ascontiguousarray(by_block[:, : basis.used, :, :antennas])
-        residual = subtract_block_mean(by_block, basis.used, antennas)[1][:, basis.strong :]
-        explained += basis.strong * (gains.shape[2] - 1)
+    whitener = WHITE if known_noise is None else known_noise.whitener
+    sync = synchronise(samples, layout, coarse, whitener)
+    grid = demodulate_pilots(samples, layout, sync, regressors=True)
+    tables = _tables(layout, len(samples))
+    fit = static = _fit_channel(grid, whitener, False, *tables)
+    if static.moves:
+        fit = _fit_channel(grid, whitener, True, *tables)
 
     # What the channel does not explain gives the noise and the impairments.
-    residual = np.ascontiguousarray(residual).reshape(-1, residual.shape[-1])
-    freedom = layout.devices * (gains.shape[1] * gains.shape[2] - explained)
-    pilot_power = training.pilot_amplitude(layout) ** 2
-    noise = estimate_noise(residual, antennas, freedom, pilot_power, floor + 1e-20)
-    spur_power = detect_spurs(layout, grid[:antennas], coefficients, noise)
-    dc_and_iq = estimate_dc_and_iq(residual, freedom)
-    return PilotAnalysis(sync, phases, rotation, moving, channel, noise, spur_power, dc_and_iq)
+    pilot_power, floor = training.pilot_amplitude(layout) ** 2, _NOISE_FLOOR * static.power + 1e-20
+    if fit.covariance is None:
+        noise = white_noise(max(fit.variance * pilot_power, floor), len(samples))
+    else:
+        noise = coloured_noise(fit.covariance, fit.freedom, pilot_power, floor)
+    spur_power = detect_spurs(layout, grid, static.weak, noise)
+    dc_and_iq = None if fit.dc_and_iq is None else significant_dc_and_iq(fit.dc_and_iq, fit.freedom)
+    return PilotAnalysis(
+        sync, fit.phases, fit.rotation, static.moves, fit.channel, noise, spur_power, dc_and_iq
+    )
+
+
+class _Fit(NamedTuple):
+    #: As in `PilotAnalysis`, where `channel` is called `coefficients`.
+    phases: Real
+    rotation: Complex
+    channel: Complex
+    #: The channel's power gain, summed over the devices, and whether it changes between the blocks.
+    power: float
+    moves: bool
+    #: `[device, block, antenna, pilot]`, the part of the gains on the delay basis' weak vectors.
+    weak: Complex
+    #: The residual's degrees of freedom, and results of `sample_covariance` and `fit_dc_and_iq`.
+    freedom: int
+    variance: float
+    covariance: Complex | None
+    dc_and_iq: Complex | None
+
+
+@lru_cache(maxsize=64)
+def _tables(
+    layout: Layout, antennas: int
+) -> tuple[float, PilotPlaces, DelayBasis, Real, Real, Integer]:
+    """Return the arguments of `_fit_channel` that are the same for every burst."""
+    places, basis, shares = pilot_places(layout), delay_basis(layout), step_shares(layout)
+    return white_limit(antennas), places, basis, shares, *interpolators(layout)
+
+
+@kernel
+def _fit_channel(
+    grid: Complex,
+    whitener: Complex,
+    moving: bool,
+    limit: float,
+    places: PilotPlaces,
+    basis: DelayBasis,
+    shares: Real,
+    filters: Real,
+    hops: Integer,
+) -> _Fit:
+    """Split the pilot gains into a residual and a channel, which is static unless `moving`."""
+    gains, antennas = gather_pilots(grid, places.elements, places.inverse), len(grid) // 2
+    devices, blocks, rows, pilots = gains.shape
+
+    # A static channel is the same in every pilot block, once each device's phase is removed.
+    whitened = mix_antennas(gains, whitener, 1.0) if len(whitener) else gains
+    phases = interpolate_phases(whitened, antennas, shares)
+    if moving:
+        straighten(phases)
+    rotation = remove_phases(gains, phases, places.symbols)
+    if moving and len(filters) > 1:
+        gains = at_block_middles(gains, filters, hops)
+
+    # The channel lies in the first vectors of the delay basis.
+    x = multiply_by_comb(gains, rows, 0, basis.vectors)
+    weak = multiply_by_comb(x, antennas, basis.strong, basis.weak_to_pilots)
+    channel, rest, energy = split_off_channel(x, basis.used_mask, antennas, basis.strong * moving)
+    moves = is_moving(rest, basis, blocks, devices * antennas)
+
+    freedom = devices * (blocks * pilots - basis.used - moving * basis.strong * (blocks - 1))
+    variance, covariance = sample_covariance(x, antennas, freedom, limit)
+    dc_and_iq, power = fit_dc_and_iq(x, freedom), energy / (antennas * pilots)
+    return _Fit(
+        phases, rotation, channel, power, moves, weak, freedom, variance, covariance, dc_and_iq
+    )

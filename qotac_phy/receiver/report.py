@@ -1,22 +1,16 @@
 """Write the report on one burst: its measurements, its flags and its rows."""
 
-from functools import lru_cache
-
-import numpy as np
-
 from .. import flags
-from ..dsp import Complex, Real
-from ..frame.layout import COMBS, Layout
-from ..frame.training import sample_scale
-from ..kernels.synchronisation import measure_devices
-from ..results import Burst, Flag, Measurement, Results
+from ..frame.layout import Layout
+from ..kernels.arrays import label_rows
+from ..results import Burst, Flag, Results
 from ..schemes.resource_grid import ChannelEstimate, GridOutput, Header
 from .acquire import Preamble, Signature
 from .diagnose import device_flags, motion_flags, noise_flags
 from .exact import flag_failures
+from .measurement import measure
 from .ofdm import Sync
 from .pilots import PilotAnalysis
-from .thermal_noise import may_hold_distortion, thermal_snr
 from .windows import Window
 
 # Noise gives a preamble fit near 0.5. Without a header, only a better fit tells a lost burst from
@@ -30,9 +24,9 @@ _FOREIGN = flags.OTHER_PROFILE.code, flags.OTHER_VERSION.code
 
 def _extent(window: Window, layout: Layout, sync: Sync) -> tuple[float, bool]:
     """Return where the burst starts in the stream, and whether its end is missing."""
-    slip = sync.sfo * layout.burst_samples / 2
-    end = sync.timing + slip + layout.burst_samples
-    return window.start + sync.timing - slip, end - layout.cyclic_prefix > window.valid_samples
+    start = sync.start(layout)
+    end = start + (1 + sync.sfo) * layout.burst_samples
+    return window.start + start, end - layout.cyclic_prefix > window.valid_samples
 
 
 def _sample_flags(window: Window, preamble: Preamble) -> list[Flag]:
@@ -73,23 +67,20 @@ def report(
 ) -> Burst:
     """Report a burst that went through every stage."""
     position, cut = _extent(window, layout, pilots.sync)
-    H = _channel_in_mid_burst(pilots, channel)
-    snr = channel.snr
-    if may_hold_distortion(pilots.noise, signature.noise):
-        snr = thermal_snr(preamble.samples, layout, pilots, H, snr)
-    measurement = _measurement(window, layout, pilots, channel, header, H, snr)
-    signal = float(np.vdot(H, H).real) / H[0].size
+    measurement = measure(
+        preamble.samples, window.rms, layout, signature.noise, pilots, channel, header
+    )
     found = (
-        *[_CUT] * cut,
+        *([_CUT] if cut else ()),
         *motion_flags(layout, channel),
         *(() if cut else output.flags),
         *_sample_flags(window, preamble),
-        *noise_flags(pilots.noise, signature.noise, signal),
+        *noise_flags(pilots.noise, signature.noise, measurement),
         *device_flags(layout, header, measurement),
     )
     severity = flags.severity_of(found)
     delivered = severity < flags.Severity.WITHHELD and not output.unusable
-    labels = header.number, sum(header.active.tolist()), severity >= flags.Severity.FLAGGED
+    labels = header.number, sum(header.active.tolist()), int(severity >= flags.Severity.FLAGGED)
     burst = Burst(
         position=position,
         offset_hz=pilots.sync.cfo * layout.profile.sample_rate,
@@ -118,7 +109,7 @@ def report_without_pilots(
     found = (*([_CUT] if cut else output.flags), *_sample_flags(window, preamble))
     severity = flags.severity_of(found)
     delivered = severity < flags.Severity.WITHHELD
-    labels = number, 0, severity >= flags.Severity.FLAGGED
+    labels = number, 0, int(severity >= flags.Severity.FLAGGED)
     return Burst(
         position=position,
         offset_hz=sync.cfo * layout.profile.sample_rate,
@@ -129,59 +120,7 @@ def report_without_pilots(
     )
 
 
-def _rows(layout: Layout, labels: tuple[int, int, bool], rows: int, output: GridOutput) -> Results:
+def _rows(layout: Layout, labels: tuple[int, int, int], rows: int, output: GridOutput) -> Results:
     """Return the rows. `labels` has their burst number, their number of devices and `flagged`."""
-    first = labels[0] * layout.profile.rows_per_burst
-    constant = np.array(labels).repeat(rows)
-    burst, devices, marks = constant[:rows], constant[rows : 2 * rows], constant[2 * rows :]
-    index = np.arange(first, first + rows)
-    return Results(index=index, burst=burst, devices=devices, flagged=marks, **output.columns)
-
-
-def _channel_in_mid_burst(pilots: PilotAnalysis, channel: ChannelEstimate) -> Complex:
-    """Return H `[device, antenna, subcarrier]` without the whitening and the devices' phases."""
-    H = channel.terms[:, 0]
-    if pilots.moving:
-        middle = channel.time_basis[:, channel.time_basis.shape[1] // 2]
-        # The first term of the time basis is positive, so its phase is the device's own.
-        weights = middle * np.exp(-1j * np.angle(middle[:, :1]))
-        H = (weights[:, None] @ channel.terms.reshape(*middle.shape, -1)).reshape(H.shape)
-    if pilots.noise.colourer is None:
-        return H * pilots.noise.level**0.5
-    return pilots.noise.colourer @ H
-
-
-@lru_cache(maxsize=64)
-def _units(layout: Layout) -> tuple[Real, float]:
-    """Return the factors for `measure_devices`, and the FFT's gain for a unit resource element."""
-    duration = (layout.symbols - 1) * layout.symbol_samples / layout.profile.sample_rate
-    # The SNR counts the energy of the cyclic prefix too.
-    factors = np.array([-layout.segment, 1 / duration, layout.symbol_samples / layout.fft_size])
-    return factors, layout.fft_size * sample_scale(layout)
-
-
-def _measurement(
-    window: Window,
-    layout: Layout,
-    pilots: PilotAnalysis,
-    channel: ChannelEstimate,
-    header: Header,
-    H: Complex,
-    snr: Real,
-) -> Measurement:
-    halves = np.ascontiguousarray(channel.terms[:, 0]).reshape(len(H), -1, H.shape[-1] // 2)
-    units, sample_gain = _units(layout)
-    by_device = measure_devices(
-        halves, pilots.phases, snr, channel.doppler_hz, header.heard, COMBS, units
-    )
-    scale = window.rms / sample_gain
-    return Measurement(
-        heard=header.active,
-        delay_samples=by_device[0],
-        offset_hz=by_device[1],
-        snr_db=by_device[2],
-        doppler_hz=by_device[3],
-        channel=(H * scale).swapaxes(0, 1),
-        noise_covariance=pilots.noise.covariance * scale**2,
-        clock_ppm=pilots.sync.sfo * 1e6,
-    )
+    own = label_rows(rows, labels[0] * layout.profile.rows_per_burst, labels)
+    return Results(index=own[0], burst=own[1], devices=own[2], flagged=own[3], **output.columns)

@@ -22,7 +22,7 @@ _SUSPECT = 2
 
 def may_hold_distortion(noise: Noise, signature_noise: float) -> bool:
     """Return True if the noise in the pilots may be partly the transmitters' distortion."""
-    return noise.whitener is not None or noise.level > _SUSPECT * signature_noise
+    return not noise.is_white or noise.level > _SUSPECT * signature_noise
 
 
 @lru_cache(maxsize=64)
@@ -49,7 +49,7 @@ def thermal_snr(
     sync, noise = pilots.sync, pilots.noise
     starts, free = _free_elements(layout)
     grid = demodulate(samples, layout, sync, starts, layout.cyclic_prefix)
-    levels, in_pilots = power(grid[:, free]).mean(axis=1), noise.covariance.diagonal().real
+    levels, in_pilots = power(grid[:, free]).mean(axis=1), noise.level * noise.shape.diagonal().real
     # The pilots' estimate has more samples, so it must be higher by two standard deviations.
     count = int(free.sum())
     if np.mean(levels / in_pilots) > 1 - 2 / (count * len(levels)) ** 0.5:

@@ -8,6 +8,7 @@ import numpy as np
 from ..dsp import Complex, Real, phasor
 from ..frame.layout import Layout
 from ..frame.training import sample_scale
+from ..kernels.pilots import mix_antennas
 from ..schemes.resource_grid import ChannelEstimate
 from .ofdm import payload_starts
 from .pilots import PilotAnalysis
@@ -30,12 +31,11 @@ def true_channel(
     scale = layout.fft_size * sample_scale(layout) / window.rms
     gains = (
         oracle(window.start + starts) * scale * phasor(-pilots.sync.cfo * middles)[:, None, None]
-    )
-    antenna_last = gains.swapaxes(2, 3).astype(np.complex64, order="C")
+    ).astype(np.complex64, order="C")
     devices, symbols, _, subcarriers = gains.shape
     return replace(
         estimate,
-        terms=pilots.noise.whiten(antenna_last, axis=-1).swapaxes(2, 3).copy(),
+        terms=mix_antennas(gains, pilots.noise.whitener, pilots.noise.level**-0.5),
         time_basis=np.tile(np.eye(symbols, dtype=np.complex64), (devices, 1, 1)),
         explained=np.tile(estimate.snr[:, None, None], (symbols, subcarriers)),
     )

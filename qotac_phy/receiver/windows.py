@@ -8,6 +8,7 @@ import numpy as np
 from ..dsp import Block, Complex, finite_runs
 from ..frame.layout import Layout
 from ..kernels.search import cut_normalised
+from ..kernels.simd import WIDTH
 from .detect import Candidate, Detector
 from .impairments.clipping import is_clipped
 from .impairments.dc_and_iq import OBVIOUS_DC
@@ -42,7 +43,7 @@ class _Stretch:
         self._margin = layout.fft_size // 2
         # The sounding bursts of a non-coherent scheme may be longer than its bursts of data.
         longest = max(layout.burst_samples, layout.sounding.burst_samples)
-        self._window = longest + 2 * self._margin
+        self._window = -(-longest // WIDTH) * WIDTH + 2 * self._margin
         # Positions count from the start of the stretch, and the samples before that are zeros.
         self._first = -self._detector.block
         self._chunks = [np.zeros((antennas, self._detector.block), np.complex64)]

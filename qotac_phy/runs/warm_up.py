@@ -11,8 +11,8 @@ from ..receiver.stream import Receiver
 from ..schemes import has_combiner, inputs_of
 from .simulated_chain import Devices
 
-# With the channel in `warm_up`, this profile makes the receiver use all of its kernels.
-_EVERY_PATH = replace(DEMO_PROFILE, devices=2, power_split=0.4)
+# With the channel in `warm_up`, this profile makes the receiver take every path up to the scheme.
+_EVERY_PATH = replace(DEMO_PROFILE, devices=2)
 
 
 def warm_up(profile: Profile) -> None:

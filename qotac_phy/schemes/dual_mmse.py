@@ -19,198 +19,202 @@ that both the noise and the symbols have unit variance. Two facts then save most
 - If the channel does not fade within the burst, it changes only by the phase that each device's
   CFO causes. Then one matrix on each subcarrier serves the whole burst.
 
-Two terms occur throughout. A *group* is the data of one OFDM symbol, with its repeats if spreading
-is used. A *stack* is an array of small matrices, one for each subcarrier, in the memory layout of
-`kernels/linalg.py`.
+A *group* is the data of one OFDM symbol, with its repeats if spreading is used. The functions with
+a decorator are compiled. Each entry of their matrices holds eight subcarriers, as `kernels/simd.py`
+explains, and they write their results into arrays that are passed in.
 
 `theory/combiners.py` has the same equations in plain NumPy, and the tests compare the two.
 """
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..dsp import Complex, Real
-from ..kernels import decouple
-from ..kernels.errors import weighted_sums
-from ..kernels.linalg import adjoint, adjoint_times, cholesky, difference_products, solve
+from ..dsp import Complex, Numbers, Real, power
+from ..kernels.decouple import (
+    factorise_phases,
+    get_entry,
+    load_channel,
+    load_received,
+    put_entry,
+    scale_levels,
+)
+from ..kernels.jit import helper, kernel
+from ..kernels.linalg import adjoint, cholesky, copy, multiply, solve
+from ..kernels.simd import ZERO, empty_vectors, is_real, slices
 from .resource_grid import DataBlock
 
-# The entries of H that are solved at once. The first limit suits the processor's cache, and the
-# second, which holds even if one group is larger, bounds the memory.
-_CACHED_ENTRIES, _MOST_ENTRIES = 2**15, 2**22
 # One matrix may serve all groups if that adds less than this to a noise variance of 1: 0.04 dB.
 _NEGLIGIBLE_ERROR = 0.01
+# At most this many groups are solved at once, so that they stay in the processor's fastest cache.
+_MOST_COLUMNS = 12
 #: Single precision cannot give a sum more exactly than this, relative to its variance.
 SMALLEST_NMSE = 1e-7
 
 
-class Selectors:
-    """The wanted sums and the symbols' prior, prepared once for many bursts.
+class Selectors(NamedTuple):
+    """The wanted sums and the symbols' prior covariance C, prepared once for many bursts."""
 
-    Parameters:
-        c: `[stream, device]`, the weights of the sums. Stream 0 is on I, and stream 1 on Q.
-        levels: `[I or Q, level]`, the eigenvalues of the prior covariance C, as in `LinearScheme`.
-    """
+    #: `[stream, device]`, the weights of the sums. Stream 0 is on I, and stream 1 on Q.
+    c: Real
+    #: `[stream, device]`, C^½ c_f and C^½ c_g as complex columns. If the second would be j times
+    #: the first, then so is its combiner, and it is left out.
+    scaled: Complex
+    #: `[I or Q, level]`, the eigenvalues of C^½ and of its inverse.
+    root: Real
+    inverse_root: Real
+    #: Whether C is a multiple of the identity matrix.
+    white: bool
+    #: The type of the system's entries: complex, or real for the decoupled system.
+    dtype: Any
 
-    def __init__(self, c: Real, levels: Real) -> None:
-        self.c = c
-        #: The eigenvalues of C^½ and of its inverse.
-        self.root = np.sqrt(levels)
-        self.inverse_root = 1 / self.root
-        #: Whether C is a multiple of the identity matrix, and whether I and Q have the same prior.
-        self.white = not np.ptp(levels)
-        self.same_prior = bool(np.all(levels[0] == levels[1]))
-        common, individual = self.root[: len(c)].T[..., None]
+    @classmethod
+    def of(cls, c: Real, levels: Real) -> "Selectors":
+        """Prepare the sums with weights c. `levels` are C's eigenvalues, as in `LinearScheme`."""
+        root, same_prior = np.sqrt(levels), np.all(levels[0] == levels[1])
+        common, individual = root[: len(c)].T[..., None]
         scaled = individual * c + (common - individual) * c.mean(axis=1, keepdims=True)
-        #: C^½ c as complex vectors, for each system that must be solved.
-        self.scaled = list(scaled.astype(np.complex64))
-        if not self.same_prior:
-            self.scaled[1:] = [1j * on_q for on_q in self.scaled[1:]]
-        elif np.all(c[0] == c[-1]):
-            del self.scaled[1:]
+        systems = 1 if same_prior and np.all(c[0] == c[-1]) else len(c)
+        return cls(
+            c=c,
+            scaled=(scaled * np.array([[1], [1j]])[: len(c)])[:systems].astype(np.complex64),
+            root=root.astype(np.float32),
+            inverse_root=(1 / root).astype(np.float32),
+            white=not np.ptp(levels),
+            dtype=np.dtype(np.complex64 if same_prior else np.float32),
+        )
 
 
 class Combination(NamedTuple):
-    """A linear combiner's output, and what its error consists of: uᵀ y_r − cᵀ s = eᵀ s + uᵀ w_r."""
+    """A linear combiner's output, and what its error consists of: uᵀ y_r − cᵀ s = eᵀ s + uᵀ w_r.
+
+    In the complex arrays, the real part belongs to I, and the imaginary part to Q.
+    """
 
     #: `[stream, group, subcarrier]`, uᵀ y_r.
     sums: Real
     #: `[stream, group, subcarrier]`, the variance of uᵀ w_r. The error of H counts as noise here.
     noise_variance: Real
-    #: `[stream, group, device, I or Q, subcarrier]`, the misalignment e = H_rᵀ u − c.
-    misalignment: Real
-    #: `[group, device, I or Q, subcarrier]`, the MMSE estimate ŝ of each device's symbol.
-    symbols: Real
+    #: `[stream, group, device, subcarrier]`, the misalignment e = H_rᵀ u − c.
+    misalignment: Complex
+    #: `[group, device, subcarrier]`, the MMSE estimate ŝ of each device's symbol.
+    symbols: Complex
     #: `[group, subcarrier]`, |y_r − H_r ŝ|², or None if there are no more antennas than devices.
     residual: Real | None
 
 
-def mmse(H: Real, y: Real, selectors: list[Real]) -> tuple[Real, list[Real]]:
-    """Solve the MMSE equations for stacks of `kernels.linalg`, which may be real or complex.
+@helper
+def mmse(Hh: Numbers, factor: Numbers, Y: Numbers, S: Numbers) -> None:
+    """Compute the MMSE estimate ŝ for each column y. The combiner's output is then uᴴ y = cᴴ ŝ.
 
-    The combiner u = (H Hᴴ + I)⁻¹ H c itself is never needed. With E = (Hᴴ H + I)⁻¹,
+    Its two forms are equal, and `factor` is the Cholesky factor of the smaller matrix:
 
-        uᴴ y = cᴴ ŝ,  where  ŝ = E Hᴴ y,        and        Hᴴ u − c = −E c.
-
-    Returns ŝ, and E c for each selector c. The smaller of the two matrices is factorised.
+        ŝ = (Hᴴ H + I)⁻¹ Hᴴ y = Hᴴ (H Hᴴ + I)⁻¹ y
     """
-    antennas, devices = H.shape[1:3]
-    if antennas >= devices:
-        factor = cholesky(H)  # of Hᴴ H + I
-        return solve(factor, adjoint_times(H, y)), [solve(factor, c) for c in selectors]
-    Hh = adjoint(H)
-    factor = cholesky(Hh)  # of H Hᴴ + I
-    combiners = [solve(factor, adjoint_times(Hh, c)) for c in selectors]
-    errors: list[Real] = [
-        c - adjoint_times(H, u) for c, u in zip(selectors, combiners, strict=True)
-    ]
-    return adjoint_times(H, solve(factor, y)), list(errors)
+    if len(Y) < len(S):
+        solve(factor, Y)
+    multiply(Hh, Y, S)
+    if len(Y) >= len(S):
+        solve(factor, S)
 
 
+@kernel
 def combine(block: DataBlock, selectors: Selectors, snr: Real) -> Combination:
     """Apply the dual MMSE combiners to every resource element of a block.
 
     `snr[device]` are the channels' power gains.
     """
-    # This scale gives I and Q of the noise unit variance. The error of H counts as noise.
-    scale = np.sqrt(2 / (block.noise_variance + block.channel_error_variance))
-    devices, groups, _, terms = block.time_basis.shape
+    c, dtype, (groups, repeats, subcarriers) = selectors.c, selectors.dtype, block.signs.shape
+    streams, K, N = len(c), len(snr), repeats * len(block.grid)
+    sums = np.empty((streams, groups, subcarriers), np.float32)
+    noise = np.empty((streams, groups, subcarriers), np.float32)
+    misalignment = np.empty((streams, groups, K, subcarriers), np.complex64)
+    symbols = np.empty((groups, K, subcarriers), np.complex64)
+    residual = np.empty((groups, subcarriers), np.float32)
 
     # A device's phase only turns its column of H. It can be moved into the device's symbol, whose
-    # white prior it leaves unchanged, and then all groups have the same matrix.
-    if selectors.white and terms == 1:
-        pattern, rotation, error = decouple.factorise_phases(block.time_basis, snr)
-        if error < _NEGLIGIBLE_ERROR:
-            return _in_pieces(block, selectors, pattern, rotation, scale)
-    no_rotation = np.ones((groups, devices), np.complex64)
-    scale = scale.repeat(groups // len(scale), axis=0)
-    return _in_pieces(block, selectors, block.time_basis, no_rotation, scale)
+    # white prior it leaves unchanged. Then all groups have the same matrix, and are its columns.
+    allowed = _NEGLIGIBLE_ERROR if selectors.white else 0.0
+    time_basis, rotation = factorise_phases(block.time_basis, snr, allowed)
+    shared = time_basis.shape[1] == 1
+    columns = math.ceil(groups / math.ceil(groups / _MOST_COLUMNS)) if shared else 1
+
+    parts = 2 if is_real(empty_vectors(0, dtype)) else 1
+    rows, unknowns = parts * N, parts * K
+    H, Hh = empty_vectors((rows, unknowns), dtype), empty_vectors((unknowns, rows), dtype)
+    factor = empty_vectors((min(rows, unknowns), min(rows, unknowns)), dtype)
+    Y, U = empty_vectors((rows, columns), dtype), empty_vectors((rows, columns), dtype)
+    S, C = empty_vectors((unknowns, columns), dtype), empty_vectors((unknowns, columns), dtype)
+
+    for band in slices(subcarriers):
+        for start in range(0, groups, columns):
+            first = min(start, groups - columns)
+
+            # Decouple. The unknowns are C^−½ s, and I and Q of the noise get unit variance.
+            if first == 0 or not shared:
+                errors = block.channel_error_variance[first % len(block.channel_error_variance)]
+                scale = np.sqrt(2 / (block.noise_variance[band] + errors[band]))
+                load_channel(block.terms, time_basis, first, band, scale, Hh)
+                scale_levels(Hh, selectors.root)
+                adjoint(Hh, H)
+                cholesky(Hh if N >= K else H, H if N >= K else Hh, factor)
+            load_received(block.grid, block.symbols, block.signs, first, band, scale, Y)
+
+            # Estimate the symbols, and from them the two sums.
+            mmse(Hh, factor, Y, S)
+            if N > K:
+                multiply(H, S, U)
+                for j in range(columns):
+                    distance = ZERO
+                    for n in range(rows):
+                        distance += power(Y[n, j] - U[n, j])
+                    residual[first + j, band] = distance
+            scale_levels(S, selectors.root)
+            for j in range(columns):
+                g, f_sum, g_sum = first + j, ZERO, ZERO
+                for k in range(K):
+                    symbols[g, k, band] = s = rotation[g, k].conjugate() * get_entry(S, k, j)
+                    f_sum, g_sum = f_sum + c[0, k] * s, g_sum + c[-1, k] * s
+                sums[streams - 1, g, band] = g_sum.imag
+                sums[0, g, band] = f_sum.real
+
+            # Each combiner's misalignment is −E c, where E c = (Hᴴ H + I)⁻¹ c = c − Hᴴ u. Its total
+            # error cᴴ E c, less the misalignment's |E c|², is the noise |u|².
+            for stream in range(len(selectors.scaled)):
+                for j in range(columns):
+                    for k in range(K):
+                        put_entry(C, k, j, selectors.scaled[stream, k] * rotation[first + j, k])
+                _selector_error(H, Hh, factor, C, U, S)
+                for j in range(columns):
+                    total = ZERO
+                    for k in range(unknowns):
+                        total += (S[k, j].conjugate() * (C[k, j] - S[k, j])).real
+                    noise[stream, first + j, band] = np.maximum(total, SMALLEST_NMSE)
+                scale_levels(S, selectors.inverse_root)
+                for j in range(columns):
+                    for k in range(K):
+                        e = -rotation[first + j, k].conjugate() * get_entry(S, k, j)
+                        misalignment[stream, first + j, k, band] = e
+            for g in range(first, first + columns if len(selectors.scaled) < streams else 0):
+                noise[1, g, band] = noise[0, g, band]
+                for k in range(K):
+                    misalignment[1, g, k, band] = 1j * misalignment[0, g, k, band]
+    return Combination(sums, noise, misalignment, symbols, residual if N > K else None)
 
 
-class _Piece(NamedTuple):
-    """Resource elements that are solved at once. There is a matrix for each group, or for all."""
-
-    groups: slice
-    first_subcarrier: int
-    #: `[device, matrix, repeat, term]`
-    time_basis: Complex
-    #: `[group, device]`, each device's phase on top of its column of the matrix.
-    rotation: Complex
-    #: `[matrix, subcarrier]`
-    scale: Real
-
-
-def _combine_piece(block: DataBlock, selectors: Selectors, piece: _Piece) -> Combination:
-    groups, low, time_basis, rotation, scale = piece
-    streams, (count, devices), (matrices, width) = len(selectors.c), rotation.shape, scale.shape
-
-    # Decouple. The unknowns are C^−½ s, which has unit variance, so H and c are multiplied by C^½.
-    y = decouple.stack_received(block.grid, block.symbols[groups], block.signs[groups], scale, low)
-    c = [decouple.stack_selector(own, rotation, matrices, width) for own in selectors.scaled]
-    if selectors.same_prior:
-        H = decouple.stack_channel(block.terms, time_basis, scale, low, selectors.root)
+@helper
+def _selector_error(
+    H: Numbers, Hh: Numbers, factor: Numbers, C: Numbers, U: Numbers, out: Numbers
+) -> None:
+    """Compute E c for each column c, in the form that `factor` allows. U is overwritten."""
+    if len(U) >= len(C):
+        copy(C, out)
+        solve(factor, out)
     else:
-        roots = selectors.root[[0, 0]], selectors.root[[1, 1]]
-        H_i, H_q = (decouple.stack_channel(block.terms, time_basis, scale, low, r) for r in roots)
-        H, y, c = decouple.real_form(H_i, H_q), _as_real(y), [_as_real(own) for own in c]
-
-    estimate, errors = mmse(H, y, c)
-
-    # The total error cᴴ E c, less the misalignment's |E c|², is the noise |u|².
-    noise = np.zeros((streams, count, width), np.float32)
-    for stream in range(streams):
-        difference_products(c[stream % len(c)], errors[stream % len(c)], noise[stream])
-    np.maximum(noise, SMALLEST_NMSE, out=noise)
-    residual = None
-    if block.spare_antennas > 0:
-        y -= adjoint_times(adjoint(H), estimate)
-        residual = np.einsum("mnipc,mnipc->mic", y, y).reshape(count, width)
-
-    # Go back to the devices' own symbols. With a complex H, g's combiner is j times f's.
-    vectors = np.empty((1 + streams, count, devices, 2, width), np.float32)
-    s, shape = vectors[0], (matrices, devices, -1, 2, width)
-    decouple.unstack(estimate.reshape(shape), rotation, 1 + 0j, selectors.root, s)
-    for stream in range(streams):
-        factor = -1j if stream and selectors.same_prior else -1 + 0j
-        error = errors[stream % len(c)].reshape(shape)
-        decouple.unstack(error, rotation, factor, selectors.inverse_root, vectors[1 + stream])
-    return Combination(weighted_sums(s, selectors.c), noise, vectors[1:], s, residual)
-
-
-def _as_real(columns: Real) -> Real:
-    """View a complex stack of single columns as the real stack [Re; Im], interleaved."""
-    return columns.reshape(len(columns), -1, 1, 1, columns.shape[-1])
-
-
-def _in_pieces(
-    block: DataBlock, selectors: Selectors, time_basis: Complex, rotation: Complex, scale: Real
-) -> Combination:
-    """Combine a block at once if it is small, or else in runs of groups and of subcarriers."""
-    (groups, devices), (matrices, subcarriers) = rotation.shape, scale.shape
-    columns = groups // matrices
-    entries = (devices + max(block.spare_antennas, 0)) * max(devices, columns)
-    step = max(_CACHED_ENTRIES // (entries * subcarriers), 1)
-    width = max(_MOST_ENTRIES // entries, 8)
-    if step >= matrices and width >= subcarriers:
-        return _combine_piece(block, selectors, _Piece(slice(None), 0, time_basis, rotation, scale))
-    runs = []
-    for first in range(0, matrices, step):
-        some, own = slice(first, first + step), slice(first * columns, (first + step) * columns)
-        basis, bands = time_basis[:, some].copy(), []
-        for low in range(0, subcarriers, width):
-            piece = _Piece(own, low, basis, rotation[own], scale[some, low : low + width].copy())
-            bands.append(_combine_piece(block, selectors, piece))
-        runs.append(_joined(bands, (-1, -1, -1, -1, -1)))
-    return _joined(runs, (1, 1, 1, 0, 0))
-
-
-def _joined(parts: list[Combination], axes: tuple[int, ...]) -> Combination:
-    """Concatenate each field of the parts along its own axis."""
-    if len(parts) == 1:
-        return parts[0]
-    fields: list[Any] = [
-        None if arrays[0] is None else np.concatenate(arrays, axis)
-        for arrays, axis in zip(zip(*parts, strict=True), axes, strict=True)
-    ]
-    return Combination(*fields)
+        multiply(H, C, U)
+        solve(factor, U)
+        multiply(Hh, U, out)
+        for k in range(len(C)):
+            for j in range(C.shape[1]):
+                out[k, j] = C[k, j] - out[k, j]

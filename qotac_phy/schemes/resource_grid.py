@@ -105,8 +105,7 @@ class ElementModel(NamedTuple):
     channel_error_variance: Real
 
 
-@dataclass(slots=True)
-class DataBlock:
+class DataBlock(NamedTuple):
     """A burst's data symbols with their channel.
 
     A group is one OFDM symbol's worth of data. With spreading, it is sent in several repeats.

@@ -4,25 +4,18 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from qotac_phy.kernels import decouple, errors, linalg
+from qotac_phy.kernels import decouple, errors
 from qotac_phy.schemes import dual_mmse
 from qotac_phy.schemes.combining.error_budget import error_budget
 from qotac_phy.schemes.resource_grid import DataBlock
-from tests.support import gaussian
+from tests.kernels.support import callable_kernels, real, single
+
+decouple, errors = callable_kernels(decouple), callable_kernels(errors)
 
 
-def single(seed, *shape):
-    return gaussian(np.random.default_rng(seed), *shape).astype(np.complex64)
-
-
-def real(seed, *shape):
-    return single(seed, *shape).real.copy()
-
-
-def to_stack(matrices):
-    """From NumPy's [matrix, subcarrier, row, column]."""
-    parts = [matrices.real, matrices.imag] if np.iscomplexobj(matrices) else [matrices]
-    return np.ascontiguousarray(np.transpose(parts, (1, 3, 4, 0, 2)), np.float32)
+def decoupled(x):
+    """From a complex `[..., device, subcarrier]` to `[..., subcarrier, I and Q of the devices]`."""
+    return np.concatenate([x.real, x.imag], axis=-2).mT
 
 
 def covariance(devices, levels):
@@ -32,29 +25,15 @@ def covariance(devices, levels):
     return sum(np.kron(np.diag(levels[:, i]), parts[i]) for i in (0, 1))
 
 
-@pytest.mark.parametrize("make", [single, real])
-@pytest.mark.parametrize(("rows", "columns"), [(1, 1), (2, 2), (8, 3), (3, 8), (20, 20)])
-def test_the_linear_algebra(rows, columns, make):
-    A, B, C = make(0, 3, 13, rows, columns), make(1, 3, 13, rows, 2), make(2, 3, 13, columns, 2)
-    Ah, a, b = A.conj().mT, to_stack(A), to_stack(B)
-    assert_allclose(linalg.adjoint(a), to_stack(Ah))
-    assert_allclose(linalg.adjoint_times(a, b), to_stack(Ah @ B), atol=1e-5)
-    solved = linalg.solve(linalg.cholesky(a), to_stack(C))
-    assert_allclose(solved, to_stack(np.linalg.solve(Ah @ A + np.eye(columns), C)), atol=1e-4)
-    linalg.difference_products(3 * b, b, products := np.zeros((6, 13), np.float32))
-    assert_allclose(products.reshape(3, 2, 13), 2 * (abs(B) ** 2).sum(axis=2).mT, rtol=1e-5)
-
-
-@pytest.mark.parametrize("pieces", [False, True])
+@pytest.mark.parametrize("same_weights", [False, True])
 @pytest.mark.parametrize("moving", [False, True])
 @pytest.mark.parametrize("levels", [[[0.5, 0.5]] * 2, [[2, 0.1]] * 2, [[0.3, 0.3], [1.5, 0.2]]])
-@pytest.mark.parametrize(("N", "K", "L"), [(4, 3, 1), (2, 5, 1), (2, 4, 2)])
-def test_the_combiners_are_those_of_the_paper(N, K, L, levels, moving, pieces, monkeypatch):
-    """This covers the kernels that stack H, y and c, decouple them, and take the results back."""
-    if pieces:
-        monkeypatch.setattr(dual_mmse, "_CACHED_ENTRIES", 1)
-        monkeypatch.setattr(dual_mmse, "_MOST_ENTRIES", 1)
-    G, C, levels = 3, 20, np.array(levels)
+@pytest.mark.parametrize(
+    ("N", "K", "L", "G"), [(1, 1, 1, 1), (4, 3, 1, 13), (2, 5, 1, 3), (2, 4, 2, 3), (20, 20, 1, 2)]
+)
+def test_the_combiners_are_those_of_the_paper(N, K, L, G, levels, moving, same_weights):
+    """This covers the linear algebra, and the kernels that build and decouple H, y and c."""
+    C, levels = 16, np.array(levels)
     phases = np.exp(3j * real(0, K, G, 1, 1)) * np.exp(3j * real(1, K, 1, L, 1))
     block = DataBlock(
         grid=single(2, N, G * L, C),
@@ -65,8 +44,8 @@ def test_the_combiners_are_those_of_the_paper(N, K, L, levels, moving, pieces, m
         noise_variance=np.ones(C, np.float32),
         channel_error_variance=real(6, G if moving else 1, C) ** 2,
     )
-    c = real(7, 2, K)
-    found = dual_mmse.combine(block, dual_mmse.Selectors(c, levels), np.ones(K))
+    c = real(7, 2, K)[[0, 0] if same_weights else [0, 1]]
+    found = dual_mmse.combine(block, dual_mmse.Selectors.of(c, levels), np.ones(K))
 
     H = np.einsum("kglj,kjnc->gclnk", block.time_basis, block.terms).reshape(G, C, L * N, K)
     y = np.einsum("nglc,glc->gcln", block.grid.reshape(N, G, L, C), block.signs).reshape(G, C, -1)
@@ -79,7 +58,7 @@ def test_the_combiners_are_those_of_the_paper(N, K, L, levels, moving, pieces, m
     R = H_r @ prior @ H_r.mT + noise[..., None, None] * np.eye(2 * L * N)
     W = np.linalg.solve(R, H_r @ prior)
     s = (y_r[..., None, :] @ W)[..., 0, :]
-    assert_allclose(found.symbols.transpose(0, 3, 2, 1).reshape(G, C, -1), s, atol=1e-3)
+    assert_allclose(decoupled(found.symbols), s, atol=1e-3)
     if L * N > K:
         rest = y_r - (H_r @ s[..., None])[..., 0]
         assert_allclose(found.residual, (rest**2).sum(axis=-1) / noise, rtol=1e-3)
@@ -89,56 +68,57 @@ def test_the_combiners_are_those_of_the_paper(N, K, L, levels, moving, pieces, m
         e = (u[..., None, :] @ H_r)[..., 0, :] - selector
         assert_allclose(found.sums[stream], np.vecdot(u, y_r), atol=1e-3)
         assert_allclose(found.noise_variance[stream], noise * np.vecdot(u, u), atol=1e-4)
-        ours = found.misalignment[stream].transpose(0, 3, 2, 1).reshape(G, C, -1)
-        assert_allclose(ours, e, atol=1e-3)
+        assert_allclose(decoupled(found.misalignment[stream]), e, atol=1e-3)
 
 
 def test_the_variance_of_the_channel_estimates_error():
-    basis, explained = single(0, 3, 8, 2), abs(real(1, 3, 2, 5)).astype(float)
+    basis, explained = single(0, 3, 8, 2), abs(real(1, 3, 2, 8)).astype(float)
     weights, codes, gain = single(2, 3), single(3, 2, 3).astype(complex), np.array([20.0, 30, 40])
     symbols, factors = np.arange(8).reshape(4, 2), weights[:, None] * codes.T
-    used = decouple.data_time_basis(basis, symbols, weights, codes)
+    used, variance = decouple.data_channel(basis, symbols, weights, codes, gain, explained)
     assert_allclose(used, basis[:, symbols] * factors[:, None, :, None], atol=1e-5)
     plain = (abs(factors) ** 2).mean(axis=1) @ gain
     plain = plain - np.einsum("kglj,kjc->gc", abs(used) ** 2, explained) / 2
-    assert_allclose(
-        decouple.channel_error_variance(used, weights, codes, gain, explained), plain, 1e-5
-    )
+    assert_allclose(variance, plain, 1e-5)
 
 
 def test_phases_that_factorise_only_nearly():
     basis = np.exp(1j * (real(0, 2, 5, 1, 1) + real(1, 2, 1, 3, 1) + 0.01 * real(2, 2, 5, 3, 1)))
-    pattern, rotation, error = decouple.factorise_phases(basis, np.array([10.0, 100]))
+    gain = np.array([10.0, 100])
+    pattern, rotation = decouple.factorise_phases(basis, gain, 1e9)
     misfit = abs(basis - pattern * rotation.T[..., None, None]) ** 2
-    assert error == pytest.approx(misfit.mean(axis=(2, 3)).max(axis=1) @ [10, 100], rel=1e-3)
-    assert misfit.mean() < 0.01**2
+    assert pattern.shape == (2, 1, 3, 1) and misfit.mean() < 0.01**2
+    error = float(misfit.mean(axis=(2, 3)).max(axis=1) @ gain)
+    assert decouple.factorise_phases(basis, gain, 1.01 * error)[0].shape == pattern.shape
+    pattern, rotation = decouple.factorise_phases(basis, gain, 0.99 * error)
+    assert np.all(pattern == basis) and np.all(rotation == 1)
 
 
 def test_the_powers_of_the_two_levels():
-    x = real(0, 3, 5, 2, 7)
-    common = 5 * x.mean(axis=1) ** 2
-    plain = np.stack([common, 5 * x.var(axis=1)]).transpose(2, 0, 1, 3)
-    assert_allclose(errors.level_powers(x), plain, atol=1e-5)
+    x = single(0, 3, 5, 8)
+    plain = [5 * level for y in (x.real, x.imag) for level in (y.mean(axis=1) ** 2, y.var(axis=1))]
+    assert_allclose(errors.level_powers(x), np.reshape(plain, (4, -1)), atol=1e-5)
 
 
 def test_the_misalignments_variance_and_bound():
-    e, levels, limits = real(0, 2, 3, 4, 2, 7), np.array([[2, 0.1], [0.3, 0.5]]), np.ones((2, 4))
+    e, levels, limits = single(0, 2, 3, 4, 8), np.array([[2, 0.1], [0.3, 0.5]]), np.ones((2, 4))
     limits[1] = [1, 2, 3, 4]
     variance, bound, share = errors.misalignment_errors(
-        e, levels, limits, np.ones((2, 3, 7), np.float32)
+        e, levels, limits, np.ones((2, 3, 8), np.float32)
     )
     assert share == pytest.approx(variance.mean() / (variance.mean() + 1), rel=1e-5)
-    vectors = e.transpose(0, 1, 4, 3, 2).reshape(2, 3, 7, 8)
+    vectors = decoupled(e)
     assert_allclose(variance, np.vecdot(vectors @ covariance(4, levels), vectors), rtol=1e-4)
     assert_allclose(bound, abs(vectors) @ limits.ravel(), rtol=1e-5)
 
 
 def test_the_errors_of_the_check_values():
-    sums, variance, e = real(0, 2, 1, 6), 1 + real(1, 2, 1, 6) ** 2, real(2, 2, 1, 3, 2, 6)
+    sums, variance, e = real(0, 2, 1, 6), 1 + real(1, 2, 1, 6) ** 2, single(2, 2, 1, 3, 6)
     c, known, at = real(3, 2, 3), real(4, 1, 2, 3, 2), np.array([[1, 4]])
     found = errors.check_errors(sums, variance, e, c, known, at)
     powers, ratio = found[:2], found[2]
-    gains = e[:, 0][..., at[0]] + np.einsum("sk,sp->skp", c, np.eye(2))[..., None]
+    on_i_and_q = np.stack([e.real, e.imag], axis=3)
+    gains = on_i_and_q[:, 0][..., at[0]] + np.einsum("sk,sp->skp", c, np.eye(2))[..., None]
     squared = (sums[:, 0, at[0]] - np.einsum("skpi,ikp->si", gains, known[0])) ** 2
     predicted = variance[:, 0, at[0]]
     assert_allclose(powers[:, 0], [predicted.mean(axis=0), squared.mean(axis=0)], rtol=1e-4)
@@ -146,13 +126,13 @@ def test_the_errors_of_the_check_values():
 
 
 def test_the_statistics_of_the_powers():
-    powers, data, checks = real(0, 4, 50) ** 2, np.float32(np.arange(50) < 40), np.array([41, 47])
+    powers, data, checks = real(0, 4, 48) ** 2, np.float32(np.arange(48) < 40), np.array([41, 47])
     plain = powers[:, checks].mean(axis=1), powers[:, :40].mean(axis=1), powers[:, :40].max(axis=1)
     assert_allclose(errors.power_statistics(powers, data, checks).T, plain, rtol=1e-5)
 
 
 def test_the_transmitters_load():
-    powers, sums = real(0, 4, 3, 10) ** 4, real(1, 2, 3, 10) ** 3
+    powers, sums = real(0, 4, 3, 16) ** 4, real(1, 2, 3, 16) ** 3
     both = np.stack([0.5 * powers.sum(axis=0), 2 * (sums**2).sum(axis=0)])
     own, mean = both.max(axis=0), both.mean(axis=(0, 2))[:, None]
     padded = np.pad(own, ((0, 0), (1, 1))) / 4
@@ -166,23 +146,11 @@ def test_the_transmitters_load():
 
 @pytest.mark.parametrize("ratio", [0.5, 2.0])
 def test_the_error_budget(ratio):
-    combiner, misalignment, bound, interference = real(0, 4, 2, 3, 5) ** 2
-    (noise, margin), error, load = real(1, 2, 5) ** 2, real(2, 1, 5) ** 2, real(3, 3, 5) ** 2
-    out = np.empty((2, 2, 3, 5), np.float32)
-    error_budget(
-        combiner,
-        misalignment,
-        bound,
-        noise,
-        error,
-        margin,
-        interference,
-        load,
-        ratio,
-        0.3,
-        7.0,
-        out,
-    )
+    sums, combiner, misalignment, bound, interference = real(0, 5, 2, 3, 8) ** 2
+    (noise, margin), error, load = real(1, 2, 8) ** 2, real(2, 1, 8) ** 2, real(3, 3, 8) ** 2
+    terms = combiner, misalignment, bound, noise, error, margin, interference, load
+    same_sums, *out = error_budget(sums, *terms, ratio, 0.3, 7.0)
+    assert_allclose(same_sums, sums)
     gain = min(ratio, 1) * combiner / (noise + error)
     assert_allclose(out[0], gain * (noise + error) + interference + 0.3 + misalignment, rtol=1e-5)
     worst = (gain * noise + interference) * (load + margin) + 7 * gain * error + 0.3 * load
@@ -198,4 +166,4 @@ def test_values_are_gathered_and_impossible_sums_counted():
     assert_allclose(variance, estimates[1][:, at].mean(axis=1), rtol=1e-5)
     reach = np.float32([0.1, 0.5])
     plain = np.count_nonzero(estimates[0] - reach[:, None] > estimates[2])
-    assert errors.count_beyond(estimates.reshape(3, 2, 4, 10), reach) == plain > 0
+    assert errors.count_beyond(estimates.reshape(3, 2, 5, 8), reach) == plain > 0

@@ -4,12 +4,16 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from qotac_phy.kernels import header, ofdm, pilots, search, synchronisation
-from tests.support import gaussian
+from qotac_phy.kernels import arrays, header, ofdm, pilots, search, synchronisation
+from qotac_phy.kernels.arrays import all_finite
+from qotac_phy.kernels.fft import twiddle_factors
+from qotac_phy.receiver import doppler, measurement, synchronise
+from qotac_phy.receiver.noise import WHITE
+from tests.kernels.support import callable_kernels, real, single
 
-
-def single(seed, *shape):
-    return gaussian(np.random.default_rng(seed), *shape).astype(np.complex64)
+arrays, doppler, header, ofdm, pilots, synchronisation = map(
+    callable_kernels, (arrays, doppler, header, ofdm, pilots, synchronisation)
+)
 
 
 def cycles(x):
@@ -17,14 +21,14 @@ def cycles(x):
 
 
 def test_lagged_sums_over_two_calls():
-    x, recent = single(0, 2, 128), np.zeros((2, 8 + 32), np.complex64)
+    x, recent = single(0, 2, 512), np.zeros((2, 32), np.complex64)
     products, energies = np.zeros((4, 16), np.complex64), np.zeros((4, 4), np.float32)
     for first in (0, 2):
-        some, scratch = slice(first, first + 2), np.empty(32, np.complex64)
-        search.lagged_sums(x, 32 * first, 30.0, recent, scratch, products[some], energies[some])
-    lagged = (np.pad(x, ((0, 0), (8, 0)))[:, :-8].conj() * x).sum(axis=0)
-    assert_allclose(products.ravel(), lagged.reshape(-1, 2).sum(axis=1), atol=1e-5)
-    assert_allclose(energies.ravel(), (abs(x) ** 2).reshape(2, -1, 8).sum(axis=(0, 2)), rtol=1e-5)
+        some = slice(first, first + 2)
+        search.lagged_sums(x, 128 * first, 30.0, recent, products[some], energies[some])
+    lagged = (np.pad(x, ((0, 0), (32, 0)))[:, :-32].conj() * x).sum(axis=0)
+    assert_allclose(products.ravel(), lagged.reshape(-1, 8).sum(axis=1), atol=1e-5)
+    assert_allclose(energies.ravel(), (abs(x) ** 2).reshape(2, -1, 32).sum(axis=(0, 2)), rtol=1e-5)
 
 
 def test_the_match_with_a_pattern():
@@ -35,6 +39,13 @@ def test_the_match_with_a_pattern():
     search.match_pattern(products, pattern, 4, match, size)
     assert_allclose(match, pattern @ parts, atol=1e-5)
     assert_allclose(size, [abs(pattern @ parts), (abs(parts) ** 2).sum(axis=0)], rtol=1e-5)
+
+
+def test_only_peaks_that_are_high_even_and_the_highest_nearby_count():
+    sizes = np.zeros((2, 60))
+    sizes[0, [5, 8, 20, 30, 40, 43]] = 3, 4, 0.5, 3, 2, 2
+    sizes[1, 30] = 100
+    assert search.highest_peaks(sizes, np.ones(15, np.float32), 4, 0.5, 5).tolist() == [8, 40]
 
 
 def test_a_window_loses_only_an_obvious_dc_offset():
@@ -48,45 +59,39 @@ def test_a_window_loses_only_an_obvious_dc_offset():
 def test_extremes_are_counted():
     x = single(0, 2, 100).view(np.float32).clip(-1, 0.8)
     expected = ((x[:, 10:190] == -1) | (x[:, 10:190] == np.float32(0.8))).sum(axis=1)
-    assert search.count_extremes(x.view(np.int32), 10, 180).tolist() == expected.tolist()
+    assert search.most_extremes(x.view(np.complex64), 5, 90) == expected.max()
 
 
-def test_the_folded_preamble():
-    x, signs = single(0, 2, 99), np.float32([1, -1, 1])
-    folded, autocorrelation = ofdm.fold_preamble(x, 5.2, 0.1, signs, 8, 16)
-    plain = x[:, 5:29] * np.exp(-0.2j * np.pi * np.arange(24)) * signs.repeat(8)
-    assert_allclose(folded, plain.reshape(2, 3, 8).sum(axis=1), atol=1e-5)
-    assert_allclose(autocorrelation, np.vdot(plain[:, :8], plain[:, 16:]), atol=1e-5)
+@pytest.mark.parametrize("x", [abs(real(0, 23)), np.float32([2, 0, 2, 1, 0, 2])])
+def test_the_value_of_each_rank(x):
+    assert [arrays.value_of_rank(x, rank) for rank in range(len(x))] == np.sort(x).tolist()
+
+
+@pytest.mark.parametrize("value", [np.nan, np.inf, -np.inf])
+def test_a_value_that_is_not_finite_is_found_in_either_row(value):
+    good, bad = np.full(40, 1e308), np.append(np.ones(20), value)
+    assert all_finite(good, good)
+    assert not all_finite(good, bad) and not all_finite(bad, good)
+
+
+def test_the_spectra_of_the_preamble():
+    x, signs = single(0, 2, 200), np.float32([1, -1, 1])
+    spectra, autocorrelation = ofdm.preamble_spectra(x, 5.2, 0.1, signs, 2, twiddle_factors(32))
+    plain = x[:, 5:101] * np.exp(-0.2j * np.pi * np.arange(96)) * signs.repeat(32)
+    assert_allclose(spectra, np.fft.fft(plain.reshape(2, 3, 32).sum(axis=1)), atol=1e-4)
+    assert_allclose(autocorrelation, np.vdot(plain[:, :32], plain[:, 64:]), atol=1e-4)
 
 
 def test_the_best_pattern_of_bins():
-    spectra, patterns = single(0, 3, 16), np.arange(12).reshape(4, 3)
-    power = (abs(spectra) ** 2).sum(axis=0)
-    shares = power[patterns].sum(axis=1) / power.sum()
-    own = (abs(spectra[:, patterns[shares.argmax()]]) ** 2).sum(axis=1) / (abs(spectra) ** 2).sum(1)
-    expected = shares.argmax(), shares.max(), own.min()
+    spectra, patterns = single(0, 3, 16), np.eye(4, dtype=np.float32).repeat(4, axis=1)
+    inside = abs(spectra) ** 2 @ patterns.T
+    shares = inside.sum(axis=0) / inside.sum()
+    expected = shares.argmax(), shares.max(), (inside[:, shares.argmax()] / inside.sum(1)).min()
     assert_allclose(ofdm.best_bin_pattern(spectra, patterns), expected, 1e-5)
 
 
-def test_the_misfit_of_the_outermost_pilots_is_their_leave_one_out_error():
-    rng, x, noise = np.random.default_rng(0), single(0, 2, 6, 1, 3), 0.1
-    vectors = np.linalg.qr(rng.normal(size=(2, 6, 6)))[0].astype(np.float32)
-    gain, eigenvalues = np.array([2.0, 5.0]), rng.uniform(0, 2, (2, 6))
-    variances, expected = gain[:, None] * eigenvalues + noise, np.zeros(2)
-    for k in range(2):
-        gains, C = vectors[k].T @ x[k, :, 0], (vectors[k].T * variances[k]) @ vectors[k]
-        for edge, t in enumerate((0, 5)):
-            rest = np.delete(np.arange(6), t)
-            predictor = np.linalg.solve(C[np.ix_(rest, rest)], C[rest, t])
-            error = np.mean(abs(gains[t] - predictor @ gains[rest]) ** 2)
-            expected[edge] += error / (C[t, t] - predictor @ C[rest, t]) / 2
-    filtered = (x * (gain[:, None] / variances)[..., None, None]).astype(np.complex64)
-    found = pilots.edge_misfits(filtered, gain, eigenvalues, np.ones((2, 1)), noise, vectors)
-    assert_allclose(found, expected, rtol=1e-4)
-
-
 def test_pairs_of_subcarriers_are_compared():
-    symbol, on, off = single(0, 3, 6), np.array([0, 3, 4]), np.array([1, 2, 5])
+    symbol, on, off = single(0, 3, 8), np.array([0, 3, 4]), np.array([1, 2, 5])
     power = (abs(symbol) ** 2).sum(axis=0)
     plain = (power[on] - power[off]) / (power[on] + power[off])
     pairs, *means = ofdm.compare_pairs(symbol, on, off)
@@ -94,89 +99,112 @@ def test_pairs_of_subcarriers_are_compared():
     assert_allclose(means, [plain.mean(), abs(plain).mean(), power[off].mean()], atol=1e-5)
 
 
-def test_demodulation_is_a_dft_at_fractional_times():
-    x, starts, cfo = single(0, 2, 200), np.array([20.3, 90.8]), 0.013
-    windows = ofdm.cut_fft_windows(x, starts, 4.0, cfo, 32, True)
-    grid = ofdm.pick_subcarriers(np.fft.fft(windows), starts, 4.0, cfo, 24)
-    rows, subcarriers = np.vstack([x, x.conj(), np.ones(200)]), np.r_[-12:0, 1:13]
-    for symbol, start in enumerate(starts):
-        t = round(start - 4) + np.arange(32)
-        waves = np.exp(-2j * np.pi * (cfo * t[:, None] + np.outer(t - start, subcarriers) / 32))
-        assert_allclose(grid[:, symbol], rows[:, t] @ waves, atol=1e-3)
+@pytest.mark.parametrize("size", [64, 128, 256, 1024, 4096])
+def test_demodulation_is_a_dft_at_fractional_times(size):
+    """This covers the FFT, at every depth that a profile may ask for."""
+    x, nominal, cfo = single(0, 2, size + 200), np.array([20.0, 90.0]), 0.013
+    twiddles, edge = twiddle_factors(size), 3 * size // 8
+    grid = ofdm.demodulate_symbols(x, nominal, 1.005, 0.2, 4.0, cfo, 0.5, twiddles, True)
+    rows, subcarriers = np.vstack([x, x.conj(), np.ones(size + 200)]), np.r_[-edge:0, 1 : edge + 1]
+    for symbol, start in enumerate(1.005 * nominal + 0.2):
+        first = round(start - 4)
+        t = first + np.arange(size)
+        spectra = np.fft.fft(rows[:, t] * np.exp(-2j * np.pi * cfo * t))[:, subcarriers]
+        plain = 0.5 * spectra * np.exp(2j * np.pi * (start - first) * subcarriers / size)
+        assert_allclose(grid[:, symbol], plain, atol=1e-6 * size)
 
 
 def test_pilots_are_gathered():
-    grid, inverse, elements = single(0, 3, 40), single(1, 2, 5), np.arange(20).reshape(2, 5, 2) * 2
-    plain = grid.T[elements] * inverse[..., None, None]
+    grid, inverse = single(0, 3, 4, 20), single(1, 2, 8)
+    elements = np.arange(32).reshape(2, 2, 8) * 2
+    plain = (grid.reshape(3, -1)[:, elements] * inverse[:, None]).transpose(1, 2, 0, 3)
     assert_allclose(synchronisation.gather_pilots(grid, elements, inverse), plain, atol=1e-6)
 
 
-def test_correlations_between_blocks_and_neighbours():
-    g = single(0, 2, 8, 3, 4)
-    plain = np.vecdot(g[:, :, :-1, :2], g[:, :, 1:, :2])
-    assert_allclose(synchronisation.correlate_blocks(g, 2), plain, atol=1e-5)
-    x = g.reshape(2, 2, -1)
-    correlation, energy = synchronisation.correlate_neighbours(x, 12)
-    assert_allclose(correlation, np.vecdot(x[..., :-12], x[..., 12:]).sum(axis=1), atol=1e-4)
-    assert_allclose(energy, (abs(x) ** 2).sum(axis=(1, 2)), rtol=1e-5)
+@pytest.mark.parametrize("lag", [1, 4])
+def test_neighbours_are_correlated_within_each_run(lag):
+    x = single(0, 6, 12)
+    found = synchronisation.correlate_neighbours(x.ravel(), 12, lag)
+    assert_allclose(found, np.vdot(x[:, :-lag], x[:, lag:]), atol=1e-4)
 
 
-def test_the_middle_phase_leaves_out_weak_and_incoherent_devices():
-    sizes, phases = np.array([9, 1, 1, 0.001]), np.array([0.1, -0.2, 0.4, -0.45])
-    correlation = (sizes * np.exp(2j * np.pi * phases)).astype(np.complex64)
-    energy = np.float32([10, 1, 5, 0.001])
-    assert synchronisation.middle_phase(correlation, energy, 0.6, 3e-3) == pytest.approx(-0.05)
+def test_the_middle_step_leaves_out_weak_and_incoherent_devices():
+    sizes, steps = np.c_[[3, 1, 1, 0.01]], np.c_[[0.1, -0.2, 0.4, -0.45]]
+    gains = (sizes * np.exp(2j * np.pi * steps * np.arange(24))).astype(np.complex64)
+    gains[2] += 2 * single(0, 24)
+    assert synchronisation.middle_step(gains[:, None, None], 0.6, 3e-3) == pytest.approx(-0.05)
 
 
 def test_the_line_through_the_combs_phases():
-    subcarriers = np.float32([[-8, -4, 4, 8], [-7, -3, 1, 5]])
-    steps = np.exp(2j * np.pi * (0.005 * subcarriers + [[0.1], [-0.3]])) * [1, 2, 3, 4]
-    found = synchronisation.fit_phase_line(steps[..., None].astype(np.complex64), subcarriers)
+    subcarriers = np.arange(-16, 16, 4, dtype=np.float32) + np.float32([[0], [1]])
+    steps = np.exp(2j * np.pi * (0.005 * subcarriers + [[0.1], [-0.3]])) * np.arange(1, 9)
+    gains = np.stack([np.ones((2, 8)), steps], axis=1)[:, :, None].astype(np.complex64)
+    found = synchronisation.fit_phase_line(gains, subcarriers)
     assert_allclose(found, (cycles(steps.sum()), 0.005), atol=1e-6)
 
 
+def test_the_offsets_of_known_gains():
+    subcarriers = np.arange(-48, 48, 4, dtype=np.float32)[None]
+    phase = 0.02 * subcarriers + (0.1 + 0.001 * (subcarriers + 2)) * np.c_[[-1, 0, 1]]
+    grid, inverse = np.exp(2j * np.pi * phase)[None], np.ones((1, 24), np.complex64)
+    elements = np.arange(72).reshape(1, 3, 24)
+    found = synchronise._phase_steps(grid.astype("c8"), elements, inverse, subcarriers, WHITE)
+    assert_allclose(found, [0.08, 0.1, 0.001], atol=1e-5)
+
+
 def test_phases_are_interpolated_and_removed():
-    g, shares = single(0, 2, 8, 3, 4), single(1, 2, 7).real.copy()
-    phases, steps = (
-        synchronisation.interpolate_phases(g, 4, shares),
-        np.vecdot(g[:, :, :-1], g[:, :, 1:]),
-    )
-    assert_allclose(phases, cycles(steps.sum(axis=1)) @ shares, atol=1e-6)
-    gains, symbols = single(2, 2, 8, 3, 4), np.arange(48).reshape(2, 8, 3) % 7
-    aligned, rotation = synchronisation.remove_phases(gains, phases, symbols)
+    gains, shares = single(0, 2, 3, 4, 8), real(1, 2, 7)
+    phases = synchronisation.interpolate_phases(gains, 3, shares)
+    steps = np.vecdot(gains[:, :-1, :3], gains[:, 1:, :3]).sum(axis=2)
+    assert_allclose(phases, cycles(steps) @ shares, atol=1e-6)
+    symbols = np.arange(48).reshape(2, 3, 8) % 7
+    rotation = synchronisation.remove_phases(aligned := gains.copy(), phases, symbols)
     assert_allclose(rotation, np.exp(2j * np.pi * phases), atol=1e-6)
-    own = rotation[np.arange(2)[:, None, None], symbols, None]
-    assert_allclose(aligned, gains / own, atol=1e-5)
+    own = rotation[np.arange(2)[:, None, None], symbols]
+    assert_allclose(aligned, gains / own[:, :, None], atol=1e-5)
+
+
+def test_gains_are_interpolated_to_the_middles_of_the_blocks():
+    gains, filters, hops = single(0, 2, 3, 4, 8), real(1, 2, 3, 3), np.arange(16).reshape(2, 8) % 2
+    plain = np.einsum("ktmb,kbnt->kmnt", filters[hops], gains)
+    assert_allclose(doppler.at_block_middles(gains, filters, hops), plain, atol=1e-5)
 
 
 def test_each_device_gets_its_combs_matrix():
-    matrices, x = single(0, 4, 5, 8).real.copy(), single(1, 6, 10, 2, 3)
-    plain = np.einsum("kji,kibn->kjbn", matrices[np.arange(6) % 4], x[:, 2:])
-    assert_allclose(pilots.multiply_by_comb(matrices, x, 2), plain, atol=1e-5)
+    matrices, x = real(0, 4, 8, 48), single(1, 6, 2, 5, 10)
+    plain = x[:, :, :3, 2:] @ matrices[np.arange(6) % 4, None]
+    assert_allclose(pilots.multiply_by_comb(x, 3, 2, matrices), plain, atol=1e-5)
 
 
-def test_the_mean_over_the_blocks_is_subtracted():
-    x = single(0, 2, 8, 3, 5)
-    mean, residual, energy, mean_energy = pilots.subtract_block_mean(x, 6, 2)
-    plain = x.mean(axis=2, keepdims=True) * (np.arange(8) < 6)[:, None, None]
-    assert_allclose(mean, plain[:, :6, :, :2], atol=1e-6)
-    assert mean_energy == pytest.approx((abs(mean) ** 2).sum(), rel=1e-5)
-    assert_allclose(residual, x - plain, atol=1e-6)
-    assert_allclose(energy, (abs(x - plain)[..., :2] ** 2).sum(axis=(0, 2, 3)), rtol=1e-5)
+def test_the_antennas_are_mixed():
+    x, matrix = single(0, 2, 3, 5, 8), single(1, 4, 4)
+    assert_allclose(pilots.mix_antennas(x, matrix, 2.0), 2 * matrix @ x[:, :, :4], atol=1e-5)
+    assert_allclose(pilots.mix_antennas(x, WHITE, 2.0), 2 * x)
+
+
+@pytest.mark.parametrize("moving", [0, 3])
+def test_the_channel_is_split_off(moving):
+    x, used = single(0, 2, 3, 5, 8), np.float32(np.arange(8) < 6)
+    channel, energy, mean_energy = pilots.split_off_channel(residual := x.copy(), used, 2, moving)
+    mean = x.mean(axis=1, keepdims=True) * used
+    assert_allclose(channel, (x * used if moving else mean)[:, :, :2], atol=1e-6)
+    assert mean_energy == pytest.approx((abs(mean[:, :, :2]) ** 2).sum(), rel=1e-5)
+    assert_allclose(residual, (x - mean) * (np.arange(8) >= moving), atol=1e-6)
+    assert_allclose(energy, (abs(x - mean)[:, :, :2] ** 2).sum(axis=(0, 1, 2)), rtol=1e-5)
 
 
 def test_the_scatter_matrix():
-    rows = single(0, 40, 7)
-    plain = rows[:, :3].T @ rows[:, :3].conj()
-    scatter, *sums = pilots.scatter_matrix(rows, 3)
+    x = single(0, 2, 3, 7, 8)
+    plain = 0.5 * (x[:, :, :3] @ x[:, :, :3].conj().mT).sum(axis=(0, 1))
+    scatter, *sums = pilots.scatter_matrix(x, 3, 0.5)
     assert_allclose(scatter, plain, atol=1e-4)
     assert_allclose(sums, [plain.trace().real, (abs(plain) ** 2).sum()], rtol=1e-5)
 
 
 def test_the_regression_for_dc_and_the_image():
-    residual = single(0, 50, 3)
-    fit, largest = pilots.regress_dc_and_image(residual)
-    (image, dc, dc_of_image), shares = fit[:3, 0], fit[3:].real
+    x = single(0, 2, 3, 3, 8)
+    fit, largest = pilots.regress_dc_and_image(x)
+    (image, dc, dc_of_image), shares, residual = fit[:3, 0], fit[3:].real, x.mT.reshape(-1, 3)
     assert largest == pytest.approx((abs(fit[:2]) ** 2 * shares).max(), rel=1e-4)
     plain = np.linalg.lstsq(residual[:, 1:], residual[:, 0])[0]
     assert_allclose([image, dc - image * dc_of_image], plain, atol=1e-5)
@@ -186,53 +214,57 @@ def test_the_regression_for_dc_and_the_image():
 
 
 def test_the_power_in_null_resource_elements():
-    grid, outside = single(0, 2, 3, 8), single(1, 2, 2, 3, 5)
-    unused, combs = np.float32(np.arange(24).reshape(3, 8) % 3 == 0), np.array([[0, 4], [1, 5]])
-    power, total = pilots.null_power(grid, unused, outside, combs, 2.0)
-    plain = (abs(grid) ** 2 * unused).sum(axis=(0, 1))
-    plain[combs] += 2 * (abs(outside[..., :2]) ** 2).sum(axis=(2, 3))
-    assert_allclose([*power, total], [*plain, (abs(grid) ** 2).sum()], rtol=1e-5)
-
-
-def test_levels_relative_to_one_of_them():
-    levels, weights, floor = np.random.default_rng(0).random((3, 50), np.float32)
-    plain = levels * weights / (0.7 * np.sort(levels * weights)[40] + floor)
-    assert pilots.relative_levels(levels, weights, 0.7, floor, 40) == pytest.approx(plain.max())
-    assert_allclose(levels, plain, rtol=1e-5)
+    grid, outside = single(0, 5, 3, 16), single(1, 2, 3, 2, 8)
+    unused, combs = np.float32(np.arange(48).reshape(3, 16) % 3 == 0), np.arange(16).reshape(8, 2).T
+    power, total = pilots.null_power(grid, unused, outside, combs.copy(), 2.0)
+    plain = (abs(grid[:2]) ** 2 * unused).sum(axis=(0, 1))
+    plain[combs] += 2 * (abs(outside) ** 2).sum(axis=(1, 2))
+    assert_allclose([*power, total], [*plain, (abs(grid[:2]) ** 2).sum()], rtol=1e-5)
 
 
 def test_the_channels_power():
-    x = single(0, 2, 6, 3, 4)
+    x = single(0, 2, 3, 4, 8) * (np.arange(8) < 6)
     excess = (abs(x) ** 2).sum(axis=(1, 2, 3)) - 72 * 0.1
     plain = excess / (8 * 3 * 4), excess / (72**0.5 * 0.1)
-    assert_allclose(pilots.channel_power(x, 0.1, 8), plain, rtol=1e-5)
-
-
-def test_the_offsets_of_known_gains():
-    subcarriers = np.float32([[-8, -4, 4, 8]])
-    phase = 0.02 * subcarriers[..., None] + (0.1 + 0.001 * subcarriers[..., None]) * [-1, 0, 1]
-    gains = np.exp(2j * np.pi * phase)[..., None].astype(np.complex64)
-    found = synchronisation.measure_offsets(gains, subcarriers, 0.3, 0.0)
-    assert_allclose(found, [0.08, 0.1, 0.001], atol=1e-5)
-
-
-def test_the_devices_measurements():
-    H, phases, ones = single(0, 2, 4, 9), single(1, 2, 5).real.copy(), np.ones(2)
-    heard, scales = np.array([True, False]), np.array([2.0, 3, 50])
-    found = synchronisation.measure_devices(H, phases, 2 * ones, 7 * ones, heard, 4, scales)
-    delay = 2 * cycles(np.vdot(H[0, :, :-4], H[0, :, 4:]))
-    assert_allclose(found[:, 0], [delay, 3 * (phases[0, -1] - phases[0, 0]), 20, 7], atol=1e-5)
-    assert np.isnan(found[:, 1]).all()
+    assert_allclose(pilots.channel_power(x, 0.1, 6), plain, rtol=1e-5)
 
 
 def test_the_wiener_filter_and_what_it_explains():
-    rng, x = np.random.default_rng(0), single(0, 5, 6, 2, 3)
-    gain, delays, times, squares = (rng.random(s) for s in (5, (4, 6), (5, 2), (4, 6, 9)))
+    rng, x = np.random.default_rng(0), single(0, 5, 2, 3, 8)
+    gain, delays, times, squares = (rng.random(s) for s in (5, (4, 8), (5, 2), (4, 6, 16)))
     explained = pilots.wiener_filter(filtered := x.copy(), gain, delays, times, 0.1, squares)
     P, comb = gain[:, None, None], np.arange(5) % 4
-    plain = P / (P * delays[comb, :, None] * times[:, None] + 0.1)
-    assert_allclose(filtered, plain[..., None] * x, atol=1e-5)
-    assert_allclose(explained, (P * plain).mT @ squares[comb])
+    plain = P / (P * delays[comb, None] * times[..., None] + 0.1)
+    assert_allclose(filtered, plain[:, :, None] * x, atol=1e-5)
+    assert_allclose(explained, (P * plain)[..., :6] @ squares[comb])
+
+
+def test_the_misfit_of_the_outermost_pilots_is_their_leave_one_out_error():
+    rng, x, noise = np.random.default_rng(0), single(0, 2, 1, 3, 8), 0.1
+    vectors = np.linalg.qr(rng.normal(size=(2, 8, 8)))[0].astype(np.float32)
+    gain, eigenvalues = np.array([2.0, 5.0]), rng.uniform(0, 2, (2, 8))
+    variances, expected = gain[:, None] * eigenvalues + noise, np.zeros(2)
+    for k in range(2):
+        gains, C = vectors[k] @ x[k, 0].T, (vectors[k] * variances[k]) @ vectors[k].T
+        for edge, t in enumerate((0, 7)):
+            rest = np.delete(np.arange(8), t)
+            predictor = np.linalg.solve(C[np.ix_(rest, rest)], C[rest, t])
+            error = np.mean(abs(gains[t] - predictor @ gains[rest]) ** 2)
+            expected[edge] += error / (C[t, t] - predictor @ C[rest, t]) / 2
+    filtered = (x * (gain[:, None] / variances)[:, None, None]).astype(np.complex64)
+    edges = vectors[:, [0, -1]].copy()
+    found = pilots.edge_misfits(filtered, gain, eigenvalues, np.ones((2, 1)), noise, edges)
+    assert_allclose(found, expected, rtol=1e-4)
+
+
+def test_the_devices_measurements():
+    H, phases, ones = single(0, 2, 1, 2, 24), real(1, 2, 5), np.ones(2)
+    heard = np.array([True, False])
+    found = measurement._by_device(H, phases, 2 * ones, 7 * ones, heard, (2.0, 3.0, 50.0))
+    halves = H[0].reshape(4, 12)
+    delay = 2 * cycles(np.vdot(halves[:, :-4], halves[:, 4:]))
+    assert_allclose(found[:, 0], [delay, 3 * (phases[0, -1] - phases[0, 0]), 20, 7], atol=1e-5)
+    assert np.isnan(found[:, 1]).all()
 
 
 def test_soft_bits_of_a_word_that_repeats():
@@ -244,12 +276,18 @@ def test_soft_bits_of_a_word_that_repeats():
     assert_allclose(header.soft_bits(grid, terms, basis, symbols, combs, 4)[0, 0], plain, atol=1e-5)
 
 
-def test_the_agreement_with_the_header():
-    soft, bits = single(0, 3, 48).real.copy(), np.arange(48) % 3 == 0
-    plain = (soft * (1 - 2 * bits) / abs(soft).mean(axis=1, keepdims=True)).clip(-1.5, 1.5)
-    total, word = header.add_copies(soft, np.array([5.0, 1, 9]), 4.5)
-    assert_allclose(total, soft[0] + soft[2])
-    assert word == int("".join("01"[int(x < 0)] for x in total), 2)
-    scores, lowest = header.header_agreement(soft, int("100" * 16, 2), 1.5)
-    assert_allclose(scores, plain.sum(axis=1) / np.linalg.norm(plain, axis=1), atol=1e-5)
+def test_the_copies_of_the_header_are_added():
+    soft = real(0, 3, 48)
+    word = header.add_copies(soft, np.array([5.0, 1, 9]), 4.5)
+    assert word == int("".join("01"[int(x < 0)] for x in soft[0] + soft[2]), 2)
+
+
+@pytest.mark.parametrize(("margin", "second_is_heard"), [(-0.01, True), (0.01, False)])
+def test_a_device_is_heard_if_it_agrees_with_the_header(margin, second_is_heard):
+    signs = 1 - 2 * (np.arange(48) % 3 == 0)
+    soft = (real(0, 3, 48) + np.c_[[5, 0.3, 5]] * signs).astype(np.float32)
+    plain = (soft * signs / abs(soft).mean(axis=1, keepdims=True)).clip(-1.5, 1.5)
+    least = 4.5, float(plain[1].sum() / np.linalg.norm(plain[1]) + margin)
+    heard, lowest = header.heard_devices(soft, int("100" * 16, 2), 1.5, np.r_[9.0, 9, 4], least)
+    assert heard.tolist() == [True, second_is_heard, False]
     assert lowest == pytest.approx(plain.min())

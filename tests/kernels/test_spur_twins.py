@@ -5,14 +5,11 @@ import pytest
 from numpy.testing import assert_allclose
 
 from qotac_phy.kernels import spurs
+from tests.kernels.support import single
 from tests.support import gaussian
 
 RNG = np.random.default_rng
 SUBCARRIERS = np.array([-7, -2, -1, 1, 2, 3, 12])
-
-
-def single(seed, *shape):
-    return gaussian(RNG(seed), *shape).astype(np.complex64)
 
 
 def factor_of(rows):

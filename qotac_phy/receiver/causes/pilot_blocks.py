@@ -23,7 +23,7 @@ class PilotBlocks:
         self.frequencies = layout.subcarriers[layout.device_combs] / layout.fft_size
         basis = delay_basis(layout)
         #: `[device, vector, pilot]`, the vectors that no delay inside the cyclic prefix reaches.
-        self.weak_vectors = basis.vectors[np.arange(layout.devices) % COMBS, basis.strong + 1 :]
+        self.weak_vectors = basis.vectors.mT[np.arange(layout.devices) % COMBS, basis.strong + 1 :]
         #: `[block, device, pilot, antenna]`
         self.gains = self.gains_at(self.starts)
         #: `[block]`, the mean power in each block that no channel explains.
@@ -39,7 +39,7 @@ class PilotBlocks:
     def gains_at(self, starts: Real) -> Complex:
         """Return the gains `[start, device, pilot, antenna]` of a block at each of the starts."""
         places, grids = pilot_places(self.layout), self.grids_at(starts)
-        pilots = grids.reshape(*grids.shape[:2], -1)[..., places.elements[..., 0]]
+        pilots = grids.reshape(*grids.shape[:2], -1)[..., places.elements[:, 0]]
         return np.moveaxis(pilots * places.inverse, 1, -1)
 
     def waveform(self, gains: Complex) -> Complex:
@@ -47,7 +47,7 @@ class PilotBlocks:
         layout, places = self.layout, pilot_places(self.layout)
         grid = np.zeros((gains.shape[-1], layout.block_symbols, len(layout.subcarriers)), complex)
         pilots = np.moveaxis(gains, -1, 0) / places.inverse
-        grid.reshape(len(grid), -1)[:, places.elements[..., 0]] = pilots
+        grid.reshape(len(grid), -1)[:, places.elements[:, 0]] = pilots
         return self.to_time(grid)
 
     def to_time(self, grid: Complex) -> Complex:

@@ -6,7 +6,7 @@ A clipped signal reaches its highest or lowest value many times, and any other s
 import numpy as np
 
 from ...dsp import Complex
-from ...kernels.search import count_extremes
+from ...kernels.search import most_extremes
 
 # How many different samples must lie at an extreme. The value is empirical, and
 # `test_clipping_at_any_level_is_flagged` checks it.
@@ -15,10 +15,12 @@ _SAMPLES_AT_EXTREME = 5
 
 def is_clipped(samples: Complex, start: int, length: int) -> bool:
     """Return True if some antenna of `samples[antenna, time]` clips in the given stretch."""
-    counts = count_extremes(samples.view(np.int32), 2 * start, 2 * length).tolist()
+    if most_extremes(samples, start, length) <= _SAMPLES_AT_EXTREME:
+        return False
     return any(
-        count > _SAMPLES_AT_EXTREME and _piles_up(samples[antenna, start : start + length])
-        for antenna, count in enumerate(counts)
+        most_extremes(own, start, length) > _SAMPLES_AT_EXTREME
+        and _piles_up(own[0, start : start + length])
+        for own in samples[:, None]
     )
 
 

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...dsp import Complex, energy, power
+from ...kernels.jit import helper
 from ...kernels.pilots import regress_dc_and_image
 
 #: The mean of some samples is a DC offset if it has this many times the power that chance gives
@@ -36,16 +37,20 @@ class DcAndIq(NamedTuple):
         return samples - self.image[:, None] * samples.conj() - self.dc[:, None]
 
 
-def estimate_dc_and_iq(residual: Complex, freedom: int) -> DcAndIq | None:
+@helper
+def fit_dc_and_iq(residual: Complex, freedom: int) -> Complex | None:
     """Regress each antenna's pilot residual on its two regressors. Return None if neither counts.
 
-    `residual[sample, 2N + 1]` holds the N antennas, their N conjugates and a constant, all taken
-    through the same steps. It has `freedom` degrees of freedom in each column.
+    The rows of `residual[device, block, row, vector]` are the N antennas, their N conjugates and a
+    constant, all taken through the same steps. Each row has `freedom` degrees of freedom.
     """
     fit, largest_share = regress_dc_and_image(residual)
+    return fit if largest_share > _SIGNIFICANT / freedom else None
+
+
+def significant_dc_and_iq(fit: Complex, freedom: int) -> DcAndIq | None:
+    """Return those values of `fit_dc_and_iq` that are significant and plausible, if any."""
     limit = _SIGNIFICANT / freedom
-    if largest_share <= limit:
-        return None
     (image, dc, dc_of_image), shares = fit[:3], fit[3:].real
     image = image * ((power(image) * shares[0] > limit) & (power(image) < _LARGEST_IMAGE_POWER))
     dc = dc - image * dc_of_image

@@ -96,7 +96,7 @@ def measure_dc_wander(samples: Complex, layout: Layout, pilots: PilotAnalysis) -
     antennas, windows = len(samples), len(nulls.centres)
     response = nulls.responses(np.array([-cfo]))[0].reshape(windows, -1)
     weights = energy(response) + 1e-20
-    observed = pilots.noise.whiten(nulls.observed, axis=0).reshape(antennas, windows, -1)
+    observed = pilots.noise.whiten(nulls.observed).reshape(antennas, windows, -1)
     projections = np.vecdot(response, observed)
     found = float((power(projections) / weights).sum())
     # The noise is measured anew, because the offset has raised the pilots' estimate of it.

@@ -4,15 +4,18 @@ It looks where no device sends anything: in the null resource elements, and in t
 the delay basis, which no channel reaches.
 """
 
-from dataclasses import dataclass
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
-from ...dsp import Complex, Real
+from ...dsp import Complex, Integer, Real
 from ...frame import training
 from ...frame.layout import COMBS, Layout
-from ...kernels.pilots import multiply_by_comb, null_power, relative_levels
+from ...kernels.arrays import value_of_rank
+from ...kernels.jit import kernel
+from ...kernels.pilots import mix_antennas, null_power
+from ...kernels.simd import ZERO, slices
 from ..delay_basis import delay_basis
 from ..noise import Noise
 from ..pilot_gains import pilot_places
@@ -27,13 +30,13 @@ _OWN_DISTORTION = 2e-5
 _LATE_PATH = 5
 
 
-@dataclass(frozen=True)
-class _Nulls:
+class _Nulls(NamedTuple):
     #: `[pilot symbol, subcarrier]`, 1 where no device sends a pilot.
     unused: Real
-    #: `[comb, pilot, weak vector]`, from the weak vectors' coefficients back to the pilots.
-    to_pilots: Real
-    #: `[subcarrier]`, one over the number of noise samples that the two together hold.
+    #: `[device, pilot]`, the subcarriers of the combs, and the power of a pilot.
+    combs: Integer
+    pilot_power: float
+    #: `[subcarrier]`, one over the number of noise samples in null elements and weak vectors.
     weights: Real
     #: `[subcarrier]`, what the devices' own signals may leave there, over the pilots' mean power.
     spill: Real
@@ -42,40 +45,51 @@ class _Nulls:
 @lru_cache(maxsize=16)
 def _nulls(layout: Layout) -> _Nulls:
     basis, elements = delay_basis(layout), pilot_places(layout).elements
-    comb, weak = np.arange(layout.devices) % COMBS, basis.vectors[:, basis.strong :]
+    comb, weak = np.arange(layout.devices) % COMBS, basis.weak_to_pilots
     unused = np.ones((layout.pilot_symbols.size, len(layout.subcarriers)), np.float32)
     unused.flat[elements] = 0
     samples, spill = unused.sum(axis=0), np.zeros(len(layout.subcarriers))
-    np.add.at(samples, layout.device_combs, elements.shape[2] * np.square(weak).sum(axis=1)[comb])
-    faint = weak[:, : basis.used - basis.strong] ** 2 * basis.eigenvalues[:, basis.strong :, None]
+    np.add.at(samples, layout.device_combs, elements.shape[1] * np.square(weak).sum(axis=1)[comb])
+    faint = (
+        weak[:, : basis.used - basis.strong] ** 2
+        * basis.eigenvalues[:, basis.strong : basis.used, None]
+    )
     np.add.at(spill, layout.device_combs, faint.sum(axis=1)[comb])
-    weights = 1 / np.maximum(samples, 0.3)
+    weights = 1 / np.maximum(samples, 0.3, dtype=np.float32)
     spill *= _LATE_PATH * weights * unused.size / layout.device_combs.size
-    return _Nulls(unused, weak.mT.copy(), weights, (spill + _OWN_DISTORTION).astype(np.float32))
+    spill = (spill + _OWN_DISTORTION).astype(np.float32)
+    return _Nulls(
+        unused, layout.device_combs, training.pilot_amplitude(layout) ** 2, weights, spill
+    )
 
 
-def detect_spurs(layout: Layout, grid: Complex, coefficients: Complex, noise: Noise) -> Real | None:
+def detect_spurs(layout: Layout, grid: Complex, weak: Complex, noise: Noise) -> Real | None:
     """Return the power of spurs over that of the noise, `[subcarrier]`, or None if there are none.
 
     Parameters:
         layout: The burst's layout.
-        grid: `[antenna, pilot symbol, subcarrier]`.
-        coefficients: `[device, vector, block, antenna]`, the pilot gains in the delay basis.
-            Any regressors after the antennas are ignored.
+        grid: `[antenna, pilot symbol, subcarrier]`. Any regressors after the antennas are ignored.
+        weak: `[device, block, antenna, pilot]`, the pilot gains' part on the weak vectors.
         noise: The noise, which is whitened first if it is not white.
     """
-    nulls, antennas = _nulls(layout), len(grid)
-    weak = multiply_by_comb(nulls.to_pilots, coefficients, delay_basis(layout).strong)
-    if noise.whitener is not None:
-        grid, weak = noise.whiten(grid, axis=0), noise.whiten(weak[..., :antennas], axis=-1)
-    pilot_power, combs = training.pilot_amplitude(layout) ** 2, layout.device_combs
-    levels, energy = null_power(grid, nulls.unused, weak, combs, pilot_power)
+    if not noise.is_white:
+        grid = noise.whiten(grid[: len(noise.shape)])
+        weak = mix_antennas(weak, noise.whitener, noise.level**-0.5)
+    return _spur_power(grid, weak, _nulls(layout))
 
+
+@kernel
+def _spur_power(grid: Complex, weak: Complex, nulls: _Nulls) -> Real | None:
+    levels, energy = null_power(grid, nulls.unused, weak, nulls.combs, nulls.pilot_power)
+    for c in slices(len(levels)):
+        levels[c] *= nulls.weights[c]
     # The noise is read off the 80th percentile, so that the image of one comb passes for noise.
-    scatter = (antennas * len(layout.pilot_symbols)) ** -0.5
-    spill, rank = nulls.spill * (energy / nulls.unused.size), 4 * len(levels) // 5
-    largest = relative_levels(levels, nulls.weights, 1 / (1 + 0.8 * scatter), spill, rank)
-    limit = (1 + _MARGIN * scatter) ** 2
-    if largest <= limit:
-        return None
-    return np.where(levels > limit, antennas * (levels - 1), 0)
+    blocks, antennas = weak.shape[1:3]
+    scatter = (antennas * blocks) ** -0.5
+    noise = value_of_rank(levels, 4 * len(levels) // 5) / (1 + 0.8 * scatter)
+    limit, found = (1 + _MARGIN * scatter) ** 2, ZERO
+    for c in slices(len(levels)):
+        level = levels[c] / (noise + energy / nulls.unused.size * nulls.spill[c] + 1e-30)
+        levels[c] = (level > limit) * antennas * (level - 1)
+        found += levels[c]
+    return levels if found.sum() > 0 else None

@@ -11,10 +11,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...dsp import Integer, Real
+from ...dsp import Complex, Integer, Real
 from ...frame import training
 from ...frame.layout import Layout
+from ...kernels.arrays import value_of_rank
 from ...kernels.errors import check_errors
+from ...kernels.jit import helper, kernel
 from ..dual_mmse import Combination
 
 # The ratio of squared to predicted error is exponential for a check on two streams. One check
@@ -61,35 +63,49 @@ def known_and_combined(layout: Layout, part: int, sums: Real, c: Real) -> Real:
 def compare_checks(layout: Layout, part: int, combination: Combination, c: Real) -> CheckResult:
     """Compare the checks' errors with `combination.noise_variance`."""
     known, subcarriers = _known_symbols(layout, part)
-    sums, variance, misalignment = combination[:3]
-    errors = check_errors(sums, variance, misalignment, c, known, subcarriers)
-    streams, (_, groups, checks), ratios = len(c), errors.shape, errors[2]
-
-    predicted, measured, group_means = np.vecdot(errors, _averager(checks)).tolist()
-    group_means.sort()
-    median = group_means[(groups - 1) // 2]
-    # With one stream a check has half the degrees of freedom, and scatters more.
-    check_limit = _DISTURBED_CHECK * (2 / streams) * max(median, 1)
-    group_limit = max(_DISTURBED_GROUP * (2 / streams) ** 0.5 * median, 2)
-    uneven = group_means[-1] > min(group_limit, _UNEVEN_GROUPS * group_means[0])
-    if group_means[-1] <= group_limit and ratios.max() <= check_limit:
-        ratio = _significant_part(sum(group_means) / groups, streams * ratios.size)
-        excess = _excess(sum(predicted) / groups, sum(measured) / groups, ratio)
+    ratio, excess, uneven, ratios, limits = _compare(*combination[:3], c, known, subcarriers)
+    if ratios is None:
         return CheckResult(ratio, excess, None, uneven)
-
-    calm = (ratios <= check_limit) & (ratios.mean(axis=1, keepdims=True) <= group_limit)
-    count = max(int(calm.sum()), 1)
-    ratio = _significant_part(float(ratios[calm].sum()) / count, streams * count)
-    local = _local_ratios(layout, ratios, subcarriers, check_limit, group_limit)
-    predicted, measured, _ = (errors[:, calm].sum(axis=1) / count).tolist()
-    return CheckResult(ratio, _excess(predicted, measured, ratio), np.maximum(local, 1), uneven)
+    local = _local_ratios(layout, ratios, subcarriers, *limits)
+    return CheckResult(ratio, excess, np.maximum(local, 1), uneven)
 
 
-@lru_cache(maxsize=64)
-def _averager(count: int) -> Real:
-    return np.full(count, 1 / count, np.float32)
+@kernel
+def _compare(
+    sums: Real, variance: Real, e: Complex, c: Real, known: Real, subcarriers: Integer
+) -> tuple[float, float, bool, Real | None, tuple[float, float]]:
+    """Return `ratio`, `excess` and `uneven` of `CheckResult`. Disturbed checks are left out.
+
+    If there are any, the next result holds each check's ratio of squared to predicted error. The
+    last result holds the limits of that ratio for one check, and for the mean of a group.
+    """
+    errors, streams = check_errors(sums, variance, e, c, known, subcarriers), len(c)
+    ratios, (groups, checks) = errors[2], subcarriers.shape
+    means, best, worst = np.empty(groups, np.float32), 1e38, 0.0
+    for g in range(groups):
+        means[g] = 0
+        for i in range(checks):
+            means[g] += ratios[g, i] / checks
+        best, worst = min(best, means[g]), max(worst, means[g])
+    median = value_of_rank(means, (groups - 1) // 2)
+    # With one stream a check has half the degrees of freedom, and scatters more.
+    check_limit = _DISTURBED_CHECK * (2 / streams) * max(median, 1.0)
+    group_limit = max(_DISTURBED_GROUP * (2 / streams) ** 0.5 * median, 2.0)
+    uneven = worst > min(group_limit, _UNEVEN_GROUPS * best)
+
+    calm, predicted, measured, total = 0, 0.0, 0.0, 0.0
+    for g in range(groups):
+        for i in range(checks):
+            if ratios[g, i] <= check_limit and means[g] <= group_limit:
+                predicted, measured = predicted + errors[0, g, i], measured + errors[1, g, i]
+                calm, total = calm + 1, total + ratios[g, i]
+    count = max(calm, 1)
+    ratio = _significant_part(total / count, streams * count)
+    excess = max(min(measured - predicted, (ratio - 1) * predicted) / count, 0.0)
+    return ratio, excess, uneven, ratios if calm < ratios.size else None, (check_limit, group_limit)
 
 
+@helper
 def _significant_part(ratio: float, samples: int) -> float:
     """Shrink a measured ratio towards 1, because a part of its distance from 1 is chance.
 
@@ -98,11 +114,7 @@ def _significant_part(ratio: float, samples: int) -> float:
     """
     level = math.log(ratio + 1e-12)
     chance = (1 if level > 0 else 4) * 2 / samples
-    return math.exp(level * max(0, 1 - chance / max(level * level, 1e-12)))
-
-
-def _excess(predicted: float, measured: float, ratio: float) -> float:
-    return max(min(measured - predicted, (ratio - 1) * predicted), 0.0)
+    return math.exp(level * max(0.0, 1 - chance / max(level * level, 1e-12)))
 
 
 def _local_ratios(

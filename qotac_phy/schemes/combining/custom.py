@@ -28,10 +28,10 @@ def combine_with(
 
     The MMSE estimates of the symbols stay, because they describe the readings and not the combiner.
     """
-    streams, groups, devices, _, subcarriers = mmse.misalignment.shape
+    streams, groups, devices, subcarriers = mmse.misalignment.shape
     count = groups * subcarriers
     sums, noise = np.empty((2, streams, count), np.float32)
-    misalignment = np.empty((streams, count, 2, devices), np.float32)
+    misalignment = np.empty((streams, count, devices), np.complex64)
     step = 1 + _MOST_ENTRIES // (devices * (devices + block.spare_antennas) * len(block.terms[0]))
     both = c[[0, -1]]
     for first in range(0, count, step):
@@ -41,8 +41,8 @@ def combine_with(
         e = misalignments(u, H, both).reshape(len(elements), 2, 2, devices)
         sums[:, elements] = np.vecdot(u, y[:, None]).real.T[:streams]
         noise[:, elements] = (variance[:, None] / 2 * energy(u)).T[:streams]
-        misalignment[:, elements] = e.swapaxes(0, 1)[:streams]
-    by_group = misalignment.reshape(streams, groups, subcarriers, 2, devices).swapaxes(2, 4).copy()
+        misalignment[:, elements] = (e[:, :, 0] + 1j * e[:, :, 1]).swapaxes(0, 1)[:streams]
+    by_group = misalignment.reshape(streams, groups, subcarriers, devices).mT.copy()
     shape, noise = mmse.sums.shape, np.maximum(noise, SMALLEST_NMSE)
     return Combination(
         sums.reshape(shape), noise.reshape(shape), by_group, mmse.symbols, mmse.residual

@@ -7,7 +7,7 @@ import numpy as np
 from ...dsp import Complex, Integer
 from ...frame import training
 from ...frame.layout import Layout
-from ...kernels.decouple import channel_error_variance, data_time_basis
+from ...kernels.decouple import data_channel
 from ..resource_grid import DataBlock, ReceivedGrid, payload_symbols
 
 
@@ -20,8 +20,9 @@ def data_block(received: ReceivedGrid, part: int, codes: Complex) -> DataBlock:
     """Return one part of a burst's data, whose repeats were sent under `codes[repeat, device]`."""
     channel, symbols = received.channel, _data_symbols(received.layout)[part]
     weights, codes = received.header.weights, np.ascontiguousarray(codes, complex)
-    time_basis = data_time_basis(channel.time_basis, symbols, weights, codes)
-    errors = channel_error_variance(time_basis, weights, codes, channel.snr, channel.explained)
+    time_basis, errors = data_channel(
+        channel.time_basis, symbols, weights, codes, channel.snr, channel.explained
+    )
     signs = training.scrambling_sequence(received.layout)[part]
     return DataBlock(
         received.grid, symbols, signs, channel.terms, time_basis, channel.noise_variance, errors

@@ -24,6 +24,7 @@ import numpy as np
 
 from ...dsp import Real
 from ...kernels.jit import kernel
+from ...kernels.simd import slices
 
 #: A Gaussian error passes this many standard deviations with a probability of 4e-8. That leaves
 #: room, up to the promised 1e-6, for a noise variance that is estimated from few pilots.
@@ -32,6 +33,7 @@ COVERAGE = 5.5
 
 @kernel
 def error_budget(
+    sums: Real,
     combiner_noise: Real,
     misalignment: Real,
     misalignment_bound: Real,
@@ -43,12 +45,12 @@ def error_budget(
     check_ratio: float,
     distortion: float,
     peak_power: float,
-    out: Real,
-) -> None:
-    """Put the error variance into `out[0]`, and the interval's half width into `out[1]`.
+) -> Real:
+    """Return the sums, their error variances and their half widths, along a new first axis.
 
     Parameters:
-        combiner_noise: `[stream, group, subcarrier]`, ‖u‖² (σ² + σ_H²) / 2.
+        sums: `[stream, group, subcarrier]`, uᵀ y_r.
+        combiner_noise: The same axes, ‖u‖² (σ² + σ_H²) / 2.
         misalignment: The same axes, eᵀ C e.
         misalignment_bound: The same axes, Σ_k abs(e_k) r_k.
         noise_variance: `[subcarrier]`, σ².
@@ -59,25 +61,23 @@ def error_budget(
         check_ratio: The check values' real error over `combiner_noise`. It counts if under 1.
         distortion: The check values' excess error.
         peak_power: The largest power of a device's symbol, over its usual power.
-        out: `[2, stream, group, subcarrier]`.
     """
-    streams, groups, subcarriers = combiner_noise.shape
-    correction, excess = np.float32(min(check_ratio, 1.0)), np.float32(distortion)
-    coverage, peak = np.float32(COVERAGE), np.float32(peak_power)
+    streams, groups, subcarriers = sums.shape
+    out, correction = np.empty((3, *sums.shape), np.float32), min(check_ratio, 1.0)
     for stream in range(streams):
         for g in range(groups):
             channel_error = channel_error_variance[g % len(channel_error_variance)]
-            variance, half_width = out[0, stream, g], out[1, stream, g]
-            for c in range(subcarriers):
-                gain = (
-                    correction
-                    * combiner_noise[stream, g, c]
-                    / (noise_variance[c] + channel_error[c])
+            for c in slices(subcarriers):
+                gain = combiner_noise[stream, g, c] / (noise_variance[c] + channel_error[c])
+                noise = correction * gain * noise_variance[c] + interference[stream, g, c]
+                channel_estimate = correction * gain * channel_error[c]
+                variance = noise + channel_estimate + distortion + misalignment[stream, g, c]
+                worst = (
+                    noise * (load[g, c] + noise_margin[c])
+                    + channel_estimate * peak_power
+                    + distortion * load[g, c]
                 )
-                noise = gain * noise_variance[c] + interference[stream, g, c]
-                channel_estimate = gain * channel_error[c]
-                variance[c] = noise + channel_estimate + excess + misalignment[stream, g, c]
-                worst = noise * (load[g, c] + noise_margin[c]) + channel_estimate * peak
-                half_width[c] = coverage * np.sqrt(worst + excess * load[g, c])
-            for c in range(subcarriers):
-                half_width[c] += misalignment_bound[stream, g, c]
+                half_width = COVERAGE * np.sqrt(worst) + misalignment_bound[stream, g, c]
+                out[0, stream, g, c] = sums[stream, g, c]
+                out[1, stream, g, c], out[2, stream, g, c] = variance, half_width
+    return out

@@ -5,11 +5,13 @@ they are solved again by Bayesian model averaging: under each prior s ~ CN(0, a 
 a grid of a and b, with the results weighted by each prior's likelihood.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
 from ...dsp import Complex, Integer, Real, energy, power
+from ...kernels.jit import helper
 from ..resource_grid import DataBlock, ElementModel
 
 # A power with d degrees of freedom is an outlier at 1 + (9 + 4 / d) √(2 / d) times its mean. For
@@ -34,21 +36,34 @@ class Outliers(NamedTuple):
     impossible: bool
 
 
-def find_outliers(powers: Real, statistics: Real, data: Real, dimensions: int) -> Integer | None:
+@helper
+def outlier_limits(statistics: Real, dimensions: int) -> Real:
+    """Return the power beyond which a resource element may be an outlier, for each level.
+
+    Parameters:
+        statistics: From `power_statistics`. The check values show what ordinary readings give.
+        dimensions: How many of the devices' symbols the antennas can tell apart.
+    """
+    limits = np.empty(len(statistics))
+    for row in range(len(statistics)):
+        freedom = max(dimensions - 1, 1) if row % 2 else 1
+        factor = 1 + (_MARGIN + _TAIL / freedom) * math.sqrt(2 / freedom)
+        limits[row] = statistics[row, 0] * factor + 1e-3
+    return limits
+
+
+def find_outliers(powers: Real, limits: Real, statistics: Real, data: Real) -> Integer | None:
     """Return the flat indices of the outliers among the `data` elements, or None if there are none.
 
     Parameters:
         powers: `[4, element]`, the common and the individual power of ŝ on I and on Q.
-        statistics: `[4, 3]`, from `power_statistics`. The check values follow the prior, so
-            their mean is what ordinary readings give.
+        limits: `[4]`, from `outlier_limits`.
+        statistics: `[4, 3]`, from `power_statistics`.
         data: `[element]`, 1 where there are readings.
-        dimensions: How many of the devices' symbols the antennas can tell apart.
     """
     found = []
     for row, (usual, _, largest) in enumerate(statistics.tolist()):
-        freedom = max(dimensions - 1, 1) if row % 2 else 1
-        limit = usual * (1 + (_MARGIN + _TAIL / freedom) * (2 / freedom) ** 0.5) + 1e-3
-        if largest > limit:
+        if largest > (limit := limits[row]):
             limit += _OVER_MEDIAN * max(np.median(powers[row, data > 0]) - usual, 0)
             found += np.flatnonzero(powers[row] * data > limit).tolist()
     return np.unique(found) if found else None

@@ -7,11 +7,14 @@ difference between the measured and the expected powers gives the change of the 
 regularised least squares (the method of moments).
 """
 
+import math
+
 import numpy as np
 
-from ...dsp import Real
+from ...dsp import Complex, Real
 from ...frame.layout import Layout
 from ...kernels.errors import level_powers
+from ...kernels.jit import helper
 from ...theory.combiners import level_covariance, real_channel
 from ..resource_grid import DataBlock
 
@@ -23,24 +26,31 @@ _NEGLIGIBLE_SHARE = 0.05
 _SAMPLED_ELEMENTS = 6
 
 
-def prior_may_matter(
-    statistics: Real, samples: float, devices: int, dimensions: int, share: float
-) -> bool:
+@helper
+def significant_ratio(statistics: Real, samples: float, dimensions: int) -> float:
+    """Compare the power of the data with that of the check values, which follow the prior.
+
+    Returns 0 if chance explains the difference at all levels. Otherwise it returns the largest
+    ratio of the two, or 1 if that is more. `statistics` is from `power_statistics`, and its means
+    are as uncertain as those of `samples` values.
+    """
+    largest = 0.0
+    for row in range(len(statistics)):
+        freedom = samples * (max(dimensions - 1, 1) if row % 2 else 1)
+        ratio = (statistics[row, 1] + 1e-6) / (statistics[row, 0] + 1e-6)
+        if abs(ratio - 1) * math.sqrt(freedom / 2) > _SIGNIFICANT:
+            largest = max(largest, ratio, 1.0)
+    return largest
+
+
+def prior_may_matter(ratio: float, devices: int, dimensions: int, share: float) -> bool:
     """Return True if the readings differ from the prior, and the error bars could depend on it.
 
-    This quick test compares the data with the check values, which follow the prior. `statistics`
-    is from `power_statistics`, and its means are as uncertain as those of `samples` values. `share`
-    is the misalignment's share of the error variance under the stated prior.
+    `ratio` is from `significant_ratio`, and `share` is the misalignment's share of the error
+    variance under the stated prior.
     """
-    if dimensions < devices and share > 0.5:
-        return True  # Most of the symbols' power is invisible, so the quick test is too weak.
-    for row, (expected, measured, _) in enumerate(statistics.tolist()):
-        freedom = samples * (max(dimensions - 1, 1) if row % 2 else 1)
-        ratio = (measured + 1e-6) / (expected + 1e-6)
-        differs = abs(ratio - 1) > _SIGNIFICANT * (2 / freedom) ** 0.5
-        if differs and share * max(ratio, 1) > _NEGLIGIBLE_SHARE:
-            return True
-    return False
+    # If most of the symbols' power is invisible, the ratio is too weak a test.
+    return (dimensions < devices and share > 0.5) or share * ratio > _NEGLIGIBLE_SHARE
 
 
 def _response(block: DataBlock, levels: Real) -> tuple[Real, Real]:
@@ -66,7 +76,7 @@ def _response(block: DataBlock, levels: Real) -> tuple[Real, Real]:
 
 
 def misalignment_factors(
-    layout: Layout, part: int, block: DataBlock, e: Real, measured: Real, elements: int
+    layout: Layout, part: int, block: DataBlock, e: Complex, measured: Real, elements: int
 ) -> Real:
     """Return `[stream]`, the misalignment's variance at the measured over the stated levels.
 
@@ -90,7 +100,7 @@ def misalignment_factors(
     inverse = np.linalg.inv(information + regulariser)
     change = np.maximum(inverse @ difference, -stated)
 
-    weights = np.array([level_powers(own).mean(axis=(2, 3)) * assumed for own in e]).reshape(-1, 4)
+    weights = np.array([level_powers(own).mean(axis=1) * assumed.ravel() for own in e])
     predicted, shift, response = weights @ stated + 1e-30, weights @ change, weights @ inverse
     uncertainty = np.sqrt(2 * np.abs(np.vecdot(response @ information, response)))
     # Ignore a correction that is smaller than two standard errors, and never predict less.

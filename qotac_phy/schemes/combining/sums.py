@@ -9,19 +9,27 @@ The steps are:
 4. The post-processing function ψ turns the sums into f and g (`frame/postprocessing.py`).
 """
 
-import math
 import operator
+from collections.abc import Callable
 from dataclasses import replace
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import NamedTuple
 
 import numpy as np
 
 from ... import flags
-from ...dsp import Integer, Real
+from ...dsp import Complex, Integer, Real
 from ...frame.codec import codec_of
 from ...frame.layout import Layout
-from ...kernels import errors
+from ...kernels.arrays import all_finite
+from ...kernels.errors import (
+    gather_values,
+    level_powers,
+    misalignment_errors,
+    power_statistics,
+    transmit_load,
+)
+from ...kernels.jit import kernel
 from ...results import Cells
 from ..dual_mmse import Combination, Selectors, combine
 from ..resource_grid import DataBlock, GridOutput, ReceivedGrid
@@ -31,8 +39,8 @@ from .data_block import data_block, mean_gain
 from .diagnose import data_flags
 from .error_budget import COVERAGE, error_budget
 from .interference import residual_factor, widen_impossible_sums
-from .outliers import find_outliers, solve_outliers
-from .prior import misalignment_factors, prior_may_matter
+from .outliers import find_outliers, outlier_limits, solve_outliers
+from .prior import misalignment_factors, prior_may_matter, significant_ratio
 
 
 class _Target(NamedTuple):
@@ -50,6 +58,8 @@ class _Target(NamedTuple):
     scale: Real
     #: The largest power that a device's symbol can have.
     peak_power: float
+    #: Applies ψ to the sums, their standard errors and their half widths.
+    decode: Callable[[Real, Real, Real], dict[str, Real]]
 
 
 class _PartSums(NamedTuple):
@@ -72,26 +82,27 @@ def estimate_sums(received: ReceivedGrid) -> GridOutput:
         blocks.append(data_block(received, part, layout.scheme.codes))
         parts.append(_estimate_part(received, part, blocks[-1], target))
         estimates = parts[-1].estimates.reshape(3, len(target.scale), -1)
-        values, variances = errors.gather_values(estimates, layout.value_elements, target.scale)
+        values, variances = gather_values(estimates, layout.value_elements, target.scale)
         by_stream.append(values)
-        nmse += map(operator.truediv, variances.tolist(), target.variance)
+        nmse += map(operator.truediv, variances, target.variance)
 
     estimates = by_stream[0] if len(by_stream) == 1 else np.concatenate(by_stream, axis=1)
     by_row = layout.from_rails(estimates)[:, :, : header.rows]
-    sums, codec = by_row[0], codec_of(layout.profile)
-    columns = codec.decode(sums, by_row[1], by_row[2], header.active.nonzero()[0])
+    sums = by_row[0]
+    columns = target.decode(sums, by_row[1], by_row[2])
     output = GridOutput(columns, (nmse[0], nmse[1]), centred_sums=sums)
     if header.rows:
+        first, last = parts[0], parts[-1]  # There are at most two.
         output.flags, output.unusable = data_flags(
             received,
             blocks[-1],
             target.selectors.c[0],
             nmse=max(nmse),
-            check_factor=max(own.check_factor for own in parts),
-            prior_factor=max(own.prior_factor for own in parts),
-            disturbed=any(own.disturbed for own in parts),
+            check_factor=max(first.check_factor, last.check_factor),
+            prior_factor=max(first.prior_factor, last.prior_factor),
+            disturbed=first.disturbed or last.disturbed,
         )
-    if not math.isfinite(np.add.reduce(columns["f"], None) + np.add.reduce(columns["g"], None)):
+    if not all_finite(columns["f"].ravel(), columns["g"].ravel()):
         message = "the function has no value over the devices that were heard"
         output.flags.append(flags.UNDEFINED(message))
     if received.keep_cells:
@@ -121,47 +132,42 @@ def _estimate_part(
 
     # Look at the estimated symbols for readings that do not follow the prior.
     data, checks = _data_mask(layout, rows), layout.check_elements.ravel()
-    powers = errors.level_powers(combination.symbols).reshape(4, -1)
-    statistics = errors.power_statistics(powers, data, checks)
-    dimensions = layout.devices + min(block.spare_antennas, 0)
-    outliers = find_outliers(powers, statistics, data, dimensions)
+    spare, count = block.spare_antennas, layout.pairs(rows) * layout.width
+    dimensions = layout.devices + min(spare, 0)
+    others = checks, count, dimensions, combination.symbols, sums, 1 / sum(target.variance)
+    statistics, ratio, suspects, load = _examine_symbols(data, *others)
+    outliers = None if suspects is None else find_outliers(*suspects, statistics, data)
     if outliers is not None:
         ordinary = data.copy()
         ordinary[outliers] = 0
-        statistics = errors.power_statistics(powers, ordinary, checks)
+        statistics, ratio, _, _ = _examine_symbols(ordinary, *others)
 
     # The misalignment's error, for the readings' measured power if that differs from the prior.
-    levels = layout.scheme.sent_levels[part]
-    misalignment, bound, share = errors.misalignment_errors(e, levels, target.limits, noise)
-    count, prior_factor = layout.pairs(rows) * layout.width, 1.0
-    samples = count * len(checks) / (count + len(checks))
-    if count and prior_may_matter(statistics, samples, layout.devices, dimensions, share):
+    levels, prior_factor = layout.scheme.sent_levels[part], 1.0
+    misalignment, bound, share = misalignment_errors(e, levels, target.limits, noise)
+    if count and prior_may_matter(ratio, layout.devices, dimensions, share):
         factors = misalignment_factors(layout, part, block, e, statistics[:, 1], count)
         misalignment *= factors[:, None, None]
         prior_factor = 1 + share * (factors.max() - 1)
 
     # The other terms of the error budget.
     checked = compare_checks(layout, part, combination, c)
-    if block.spare_antennas < 0:
+    if spare < 0:
         # Some of the devices' power is invisible, so the largest possible load must be assumed.
-        load: Real = np.full(sums.shape[1:], target.peak_power, np.float32)
-    else:
-        load = errors.transmit_load(powers, sums, 1 / layout.devices, 1 / sum(target.variance))
-    estimates = np.empty((3, *sums.shape), np.float32)
-    estimates[0] = sums
-    error_budget(
+        load.fill(target.peak_power)
+    estimates = error_budget(
+        sums,
         noise,
         misalignment,
         bound,
         block.noise_variance,
         block.channel_error_variance,
         received.channel.noise_margin,
-        _interference(combination, checked, block.spare_antennas),
+        _interference(combination, checked, spare),
         load,
         checked.ratio,
         checked.excess,
         target.peak_power,
-        estimates[1:],
     )
 
     disturbed = widen_impossible_sums(layout, estimates, target.reach, data) or checked.uneven
@@ -171,13 +177,43 @@ def _estimate_part(
     return _PartSums(estimates, 1 + (1 - share) * (checked.ratio - 1), prior_factor, disturbed)
 
 
+@kernel
+def _examine_symbols(
+    data: Real,
+    checks: Integer,
+    count: int,
+    dimensions: int,
+    symbols: Complex,
+    sums: Real,
+    sum_scale: float,
+) -> tuple[Real, float, tuple[Real, Real] | None, Real]:
+    """Measure the power of the estimated symbols in the `count` elements where `data` is 1.
+
+    Returns the results of `power_statistics` and `significant_ratio`, those of `level_powers` and
+    `outlier_limits` if there may be an outlier, and that of `transmit_load`.
+    """
+    powers = level_powers(symbols)
+    statistics = power_statistics(powers, data, checks)
+    limits, suspect = outlier_limits(statistics, dimensions), False
+    for row in range(len(powers)):
+        suspect |= statistics[row, 2] > limits[row]
+    ratio = significant_ratio(statistics, count * len(checks) / (count + len(checks)), dimensions)
+    load = transmit_load(powers, sums, 1 / symbols.shape[1], sum_scale)
+    return statistics, ratio, (powers, limits) if suspect else None, load
+
+
 def _interference(combination: Combination, checked: CheckResult, spare_antennas: int) -> Real:
     """Return the further noise where the check values or the spare antennas show interference."""
-    noise = np.zeros(combination.sums.shape, np.float32)
+    noise = _zeros(combination.sums.shape)
     for factor in checked.local_factor, residual_factor(combination.residual, spare_antennas):
         if factor is not None:
-            noise += combination.noise_variance * (factor - 1)
+            noise = noise + combination.noise_variance * (factor - 1).astype(np.float32)
     return noise
+
+
+@lru_cache(maxsize=16)
+def _zeros(shape: tuple[int, ...]) -> Real:
+    return np.zeros(shape, np.float32)
 
 
 def _replace_outliers(
@@ -219,12 +255,13 @@ def _target(layout: Layout, part: int, active_bytes: bytes, gain_bytes: bytes) -
     limits[: len(streams)] = (largest * amplitudes * active)[streams]
     c = (weights / norm / amplitudes)[streams].astype(np.float32)
     return _Target(
-        selectors=Selectors(c, layout.scheme.assumed_levels),
+        selectors=Selectors.of(c, layout.scheme.assumed_levels),
         limits=limits,
         reach=np.minimum(codec.reaches @ active / norm[:, 0], 1e15)[streams].astype(np.float32),
         variance=np.maximum(codec.sum_variance(weights / norm), 1e-9)[streams].tolist(),
         scale=norm[streams, 0],
         peak_power=max(float(np.square(limits).sum(axis=0).max()), 1.0),
+        decode=partial(codec.decode, heard=np.flatnonzero(active)),
     )
 
 
