@@ -12,6 +12,7 @@ from functools import cache, partial
 from pathlib import Path
 from typing import Any, TypeVar
 
+import llvmlite.binding
 import numba
 from numba.core import caching, event
 from numba.core.types.misc import unliteral
@@ -52,24 +53,33 @@ class _Announcer(event.Listener):  # type: ignore[misc]
         pass
 
 
-class _CollectorPause(event.Listener):  # type: ignore[misc]
-    """Pause Python's garbage collector while a kernel compiles, which saves a tenth of the time."""
+class _QuickCompilation(event.Listener):  # type: ignore[misc]
+    """Change two settings while a kernel compiles, which together save a third of the time.
 
-    def __init__(self) -> None:
-        self._paused: list[bool] = []
+    Python's garbage collector is paused, and LLVM does not unroll loops of unknown length. The
+    kernels' loops are short, so they also run faster that way.
+    """
+
+    depth, collecting = 0, False
 
     def on_start(self, started: Any) -> None:
-        self._paused.append(gc.isenabled() and _is_ours(started))
-        if self._paused[-1]:
+        if not self.depth and _is_ours(started):
+            self.depth, self.collecting = 1, gc.isenabled()
             gc.disable()
+            llvmlite.binding.set_option("", "-unroll-runtime=false")
+        elif self.depth:
+            self.depth += 1
 
     def on_end(self, ended: Any) -> None:
-        if self._paused and self._paused.pop():
-            gc.enable()
+        if self.depth == 1:
+            llvmlite.binding.set_option("", "-unroll-runtime=true")
+            if self.collecting:
+                gc.enable()
+        self.depth = max(self.depth - 1, 0)
 
 
 event.register("numba:compile", _Announcer())
-event.register("numba:compile", _CollectorPause())
+event.register("numba:compile", _QuickCompilation())
 
 
 @cache
@@ -89,7 +99,7 @@ class _TolerantCache(caching.FunctionCache):  # type: ignore[misc]
     """
 
     def _index_key(self, signature: Any, codegen: Any) -> Any:
-        modules = self._py_func.__module__, simd.__name__, simd_instructions.__name__
+        modules = self._py_func.__module__, __name__, simd.__name__, simd_instructions.__name__
         return *super()._index_key(signature, codegen), *map(_digest, modules)
 
     def load_overload(self, signature: Any, context: Any) -> Any:
