@@ -305,7 +305,7 @@ class Profile:
     @property
     def exact(self) -> bool:
         """True if at least one stream is exact."""
-        return any(stream.exact for stream in self.streams)
+        return self.f.exact or (self.g is not None and self.g.exact)
 
     @property
     def precoded(self) -> bool:

@@ -8,16 +8,10 @@ import math
 
 import numpy as np
 
-from ..dsp import Complex, Integer, Real
+from ..dsp import Complex, Integer, Real, power
+from .fft import fill_tone, unit_phasor
 from .jit import helper, kernel
-
-# `subtract_spurs` works in segments of this many samples, which share one table of phasors.
-_SEGMENT = 64
-
-
-@helper
-def _phasor(cycles: float) -> complex:
-    return complex(math.cos(2 * math.pi * cycles), math.sin(2 * math.pi * cycles))
+from .simd import ZERO, complex_vector, slices
 
 
 @kernel
@@ -38,27 +32,25 @@ def fill_responses(
     slope = np.empty(len(subcarriers), np.float32)
     for i in range(count):
         # From one subcarrier to the next, sin(πFx) and cos(πFx) only change their sign.
-        top = _phasor(frequencies[i] * fft_size / 2)
-        for c in range(len(subcarriers)):
-            sign = 1 - 2 * (subcarriers[c] & 1)
-            bottom = _phasor((frequencies[i] - subcarriers[c] / fft_size) / 2)
-            if abs(bottom.imag) < 1e-8:
-                dirichlet[c], slope[c] = fft_size, 0
+        top, step = unit_phasor(frequencies[i] * fft_size / 2), unit_phasor(-0.5 / fft_size)
+        bottom = 0j
+        for n in range(len(subcarriers)):
+            sign, bottom = 1 - 2 * (subcarriers[n] & 1), bottom * step
+            if n == 0 or subcarriers[n] != subcarriers[n - 1] + 1:
+                bottom = unit_phasor((frequencies[i] - subcarriers[n] / fft_size) / 2)
+            if abs(bottom.imag) < 1e-7:
+                dirichlet[n], slope[n] = fft_size, 0
             else:
-                value = sign * top.imag / bottom.imag
-                dirichlet[c] = value
-                rise = sign * fft_size * top.real - value * bottom.real
-                slope[c] = math.pi * rise / bottom.imag
+                inverse = 1 / bottom.imag
+                dirichlet[n] = value = sign * top.imag * inverse
+                slope[n] = math.pi * (sign * fft_size * top.real - value * bottom.real) * inverse
         for w in range(len(centres)):
-            phase = np.complex64(_phasor(frequencies[i] * centres[w]))
-            phase_slope = np.float32(2 * math.pi * centres[w])
-            for c in range(len(subcarriers)):
+            phase, phase_slope = unit_phasor(frequencies[i] * centres[w]), 2 * math.pi * centres[w]
+            for c in slices(len(subcarriers)):
                 out[i, w, c] = mask[w, c] * dirichlet[c] * phase
-            if len(out) > count:
-                derivative = out[count + i, w]
-                for c in range(len(subcarriers)):
-                    both = complex(slope[c], phase_slope * dirichlet[c])
-                    derivative[c] = mask[w, c] * both * phase
+                if len(out) > count:
+                    both = complex_vector(slope[c], phase_slope * dirichlet[c])
+                    out[count + i, w, c] = mask[w, c] * both * phase
 
 
 @kernel
@@ -69,28 +61,26 @@ def remove_pilots(rows: Complex, indices: Integer, phases: Complex, null_basis: 
     `phases[device, block]`, projected onto the orthonormal rows of `null_basis[comb]`, and
     divided by the same phases again. The devices use the combs in turn.
     """
-    size = indices.shape[2]
-    re, im = np.empty(size, np.float32), np.empty(size, np.float32)
-    new_re, new_im = np.empty(size, np.float32), np.empty(size, np.float32)
+    devices, blocks, size = indices.shape
+    pilots, projected = np.empty(size, np.complex64), np.empty(size, np.complex64)
     for r in range(len(rows)):
-        row = rows[r]
-        for device in range(len(indices)):
-            basis = null_basis[device % len(null_basis)]
-            for block in range(indices.shape[1]):
-                at, phase = indices[device, block], phases[device, block]
-                for p in range(size):
-                    pilot = row[np.uint64(at[p])] * phase[p]
-                    re[p], im[p], new_re[p], new_im[p] = pilot.real, pilot.imag, 0, 0
-                for v in range(len(basis)):
-                    dot_re, dot_im = np.float32(0), np.float32(0)
-                    for p in range(size):
-                        dot_re += basis[v, p] * re[p]
-                        dot_im += basis[v, p] * im[p]
-                    for p in range(size):
-                        new_re[p] += dot_re * basis[v, p]
-                        new_im[p] += dot_im * basis[v, p]
-                for p in range(size):
-                    row[np.uint64(at[p])] = complex(new_re[p], new_im[p]) * phase[p].conjugate()
+        for k in range(devices):
+            comb = k % len(null_basis)
+            for b in range(blocks):
+                for t in range(size):
+                    pilots[t] = rows[r, np.uint64(indices[k, b, t])]
+                for some in slices(size):
+                    pilots[some], projected[some] = phases[k, b, some] * pilots[some], 0
+                for v in range(null_basis.shape[1]):
+                    product = ZERO
+                    for some in slices(size):
+                        product += null_basis[comb, v, some] * pilots[some]
+                    for some in slices(size):
+                        projected[some] += null_basis[comb, v, some] * product.sum()
+                for some in slices(size):
+                    projected[some] *= phases[k, b, some].conjugate()
+                for t in range(size):
+                    rows[r, np.uint64(indices[k, b, t])] = projected[t]
 
 
 @kernel
@@ -100,17 +90,12 @@ def gram_matrix(rows: Complex, first: int, extra: Complex) -> Complex:
     `extra` is a square matrix, and it is added as a block on the diagonal.
     """
     gram = np.zeros((len(rows), len(rows)), np.complex128)
-    # Real and imaginary parts alternate in these arrays, so both sums are real dot products.
-    parts, times_minus_j = rows.view(np.float32), np.empty(2 * rows.shape[1], np.float32)
     for i in range(len(rows)):
-        for m in range(rows.shape[1]):
-            times_minus_j[2 * m], times_minus_j[2 * m + 1] = rows[i, m].imag, -rows[i, m].real
         for k in range(i + 1):
-            re, im = np.float32(0), np.float32(0)
-            for m in range(len(times_minus_j)):
-                re += parts[i, m] * parts[k, m]
-                im += times_minus_j[m] * parts[k, m]
-            gram[i, k] = complex(re, im)
+            total = ZERO
+            for some in slices(rows.shape[1]):
+                total += rows[k, some].conjugate() * rows[i, some]
+            gram[i, k] = total.sum()
             if first <= k and i < first + len(extra):
                 gram[i, k] += extra[i - first, k - first]
     return gram
@@ -214,93 +199,101 @@ def solve_gains(factor: Complex, gains: Complex) -> None:
 
 
 @kernel
-def orthonormalise(factor: Complex, rows: Complex, count: int, out: Complex, levels: Real) -> None:
-    """Write `factor` `rows` to `out[row, window, subcarrier]`. `factor` is lower triangular.
+def orthonormalise(
+    factor: Complex, rows: Complex, count: int, weights: Real
+) -> tuple[Complex, Real]:
+    """Return `factor` `rows` for `rows[row, window, subcarrier]`. `factor` is lower triangular.
 
-    `levels[subcarrier]` receives the energy of the rows of `out` after the first T = `count`.
-    Both `out` and `levels` must hold zeros.
+    The second result is, for each subcarrier, `weights` times the energy of the new rows after the
+    first T = `count`.
     """
-    for i in range(len(rows)):
-        result = out[i].reshape(-1)
-        for k in range(i + 1):
-            weight, row = np.complex64(factor[i, k]), rows[k]
-            for m in range(len(row)):
-                result[m] += weight * row[m]
-        if i < count:
-            continue
-        for w in range(out.shape[1]):
-            x = out[i, w]
-            for c in range(len(levels)):
-                levels[c] += x[c].real * x[c].real + x[c].imag * x[c].imag
+    out, levels = np.empty(rows.shape, np.complex64), np.empty(len(weights), np.float32)
+    for c in slices(len(levels)):
+        level = ZERO
+        for i in range(len(rows)):
+            for w in range(rows.shape[1]):
+                total = ZERO
+                for k in range(i + 1):
+                    total += factor[i, k] * rows[k, w, c]
+                out[i, w, c] = total
+                if i >= count:
+                    level += power(total)
+        levels[c] = weights[c] * level
+    return out, levels
 
 
-@kernel
-def align_windows(spectra: Complex, frequencies: Real, centres: Real, out: Complex) -> None:
-    """Remove the phase that the centre frequency of each band has in each window.
+@helper
+def correlate_band(
+    rows: Complex, dirichlet: Real, frequency: float, centres: Real, combiner: Complex
+) -> Complex:
+    """Correlate `rows[row, window, subcarrier]` with a spur at each point of one band.
 
-    `out[band, row, window, node]` = `spectra[row, window, band, node]` exp(−2πj f_band t_window).
+    `dirichlet[node, subcarrier]` gives each window's spectrum at the band's nodes. The phase that
+    the band's centre `frequency` has at the window's centre is removed. Then
+    `combiner[window and node, point]` interpolates between the nodes, and adds the windows.
     """
-    for band in range(len(frequencies)):
-        for w in range(len(centres)):
-            phase = np.complex64(_phasor(-frequencies[band] * centres[w]))
-            for row in range(len(spectra)):
-                for node in range(spectra.shape[3]):
-                    out[band, row, w, node] = spectra[row, w, band, node] * phase
+    nodes, points = len(dirichlet), combiner.shape[1]
+    spectra = np.empty((len(rows), len(combiner)), np.complex64)
+    out = np.empty((len(rows), points), np.complex64)
+    for w in range(len(centres)):
+        phase = np.complex64(unit_phasor(-frequency * centres[w]))
+        for row in range(len(rows)):
+            for node in range(nodes):
+                total = ZERO
+                for c in slices(rows.shape[2]):
+                    total += dirichlet[node, c] * rows[row, w, c]
+                spectra[row, w * nodes + node] = phase * total.sum()
+    for row in range(len(rows)):
+        for p in slices(points):
+            re = im = ZERO
+            for i in range(len(combiner)):
+                re += spectra[row, i].real * combiner[i, p]
+                im += spectra[row, i].imag * combiner[i, p]
+            out[row, p] = re + 1j * im
+    return out
 
 
-@kernel
+@helper
 def highest_peak(
     correlations: Complex, count: int, energies: Real, least_share: float
-) -> tuple[int, float, float]:
-    """Return the band, the fractional point and the height of the highest peak of the score.
+) -> tuple[float, float]:
+    """Return the fractional point and the height of the highest peak of the score.
 
-    `correlations[band, row, point]` has T = `count` rows for the known spurs, and then the rows
-    for the residual. With E = `energies[band, point]`, the score is
+    `correlations[row, point]` has T = `count` rows for the known spurs, and then the rows for the
+    residual. With E = `energies[point]`, the score is
 
         Σ |residual rows|² / max(E − Σ |spur rows|², `least_share` · E).
 
     A parabola through three points gives the position and the height of each peak.
     """
-    bands, rows, points = correlations.shape
-    score, new = np.empty(points, np.float32), np.empty(points, np.float32)
-    best_band, best_point, best = 0, 0.0, 0.0
-    for band in range(bands):
-        for p in range(points):
-            score[p], new[p] = 0, energies[band, p]
+    score, best_point, best = np.empty(len(energies), np.float32), 0.0, 0.0
+    for some in slices(len(score)):
+        known = explained = ZERO
         for row in range(count):
-            x = correlations[band, row]
-            for p in range(points):
-                new[p] -= x[p].real * x[p].real + x[p].imag * x[p].imag
-        for row in range(count, rows):
-            x = correlations[band, row]
-            for p in range(points):
-                score[p] += x[p].real * x[p].real + x[p].imag * x[p].imag
-        for p in range(points):
-            score[p] /= max(new[p], np.float32(least_share) * energies[band, p])
-        for p in range(1, points - 1):
-            before, top, after = score[p - 1], score[p], score[p + 1]
-            # The parabola never doubles a point's height, so low points need no closer look.
-            if top > 0.5 * best and top > before and top >= after:
-                shift = (after - before) / (2 * ((top - before) + (top - after)))
-                height = top + shift * (after - before) / 4
-                if height > best:
-                    best_band, best_point, best = band, p + shift, height
-    return best_band, best_point, best
+            known += power(correlations[row, some])
+        for row in range(count, len(correlations)):
+            explained += power(correlations[row, some])
+        score[some] = explained / np.maximum(energies[some] - known, least_share * energies[some])
+    for p in range(1, len(score) - 1):
+        before, top, after = score[p - 1], score[p], score[p + 1]
+        # The parabola never doubles a point's height, so low points need no closer look.
+        if top > 0.5 * best and top > before and top >= after:
+            shift = (after - before) / (2 * ((top - before) + (top - after)))
+            height = top + shift * (after - before) / 4
+            if height > best:
+                best_point, best = p + shift, height
+    return best_point, best
 
 
 @kernel
 def subtract_spurs(samples: Complex, frequencies: Real, gains: Complex) -> None:
     """Subtract Σ_i `gains[n, i]` exp(2πj `frequencies[i]` t) from `samples[n, t]`, in place."""
-    table = np.empty(_SEGMENT, np.complex64)
+    tone = np.empty(samples.shape[1], np.complex64)
     for i in range(len(frequencies)):
-        for t in range(_SEGMENT):
-            table[t] = _phasor(frequencies[i] * t)
-        for start in range(0, samples.shape[1], _SEGMENT):
-            phase = np.complex64(_phasor(frequencies[i] * start))
-            for n in range(len(samples)):
-                segment, gain = samples[n, start : start + _SEGMENT], gains[n, i] * phase
-                for t in range(len(segment)):
-                    segment[t] -= gain * table[t]
+        fill_tone(tone, 1.0, 0.0, frequencies[i])
+        for n in range(len(samples)):
+            for t in slices(len(tone)):
+                samples[n, t] -= gains[n, i] * tone[t]
 
 
 @kernel

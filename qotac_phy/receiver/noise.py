@@ -83,8 +83,8 @@ def coloured_noise(covariance: Complex, freedom: int, scale: float, floor: float
     scatter, median = (antennas / freedom) ** 0.5, statistics.median(levels)
     lowest, highest = (1 - scatter) * abs(1 - scatter) * median, (1 + scatter) ** 2 * median
     alike = [x for x in levels if lowest <= x <= highest]
-    levels = [max(statistics.fmean(alike) if x in alike else x, floor) for x in levels]
-    level = statistics.fmean(levels)
+    levels = [max(sum(alike) / len(alike) if x in alike else x, floor) for x in levels]
+    level = sum(levels) / antennas
     powers = np.array([[[(x / level) ** p for x in levels]] for p in (1, -0.5, 0.5)], np.float32)
     shape, whitener, colourer = (directions * powers) @ directions.conj().T
     return Noise(level, shape, whitener, colourer, max(levels) > _COLOURED * min(levels))

@@ -5,11 +5,12 @@ import pytest
 from numpy.testing import assert_allclose
 
 from qotac_phy.kernels import spurs
-from tests.kernels.support import single
+from tests.kernels.support import callable_kernels, real, single
 from tests.support import gaussian
 
 RNG = np.random.default_rng
-SUBCARRIERS = np.array([-7, -2, -1, 1, 2, 3, 12])
+SUBCARRIERS = np.array([-7, -2, -1, 1, 2, 3, 4, 12])
+spurs = callable_kernels(spurs)
 
 
 def factor_of(rows):
@@ -21,8 +22,8 @@ def factor_of(rows):
 def test_the_responses_are_the_dft_of_a_sinusoid(rows):
     # The second frequency is exactly on a subcarrier.
     size, frequencies, centres = 32, np.array([0.0712, 3 / 32, -0.2]), np.array([15.5, 300.5])
-    mask = (RNG(0).random((2, 7)) < 0.8).astype(np.float32)
-    found = np.empty((rows, 2, 7), np.complex64)
+    mask = (RNG(0).random((2, 8)) < 0.8).astype(np.float32)
+    found = np.empty((rows, 2, 8), np.complex64)
     spurs.fill_responses(frequencies, centres, SUBCARRIERS, size, mask, found)
 
     from_centre = np.arange(size) - (size - 1) / 2
@@ -34,9 +35,9 @@ def test_the_responses_are_the_dft_of_a_sinusoid(rows):
 
 
 def test_the_pilots_are_projected_onto_the_null_space():
-    rows, indices = single(0, 2, 70), RNG(1).permutation(70)[:60].reshape(5, 2, 6)
+    rows, indices = single(0, 2, 170), RNG(1).permutation(170)[:160].reshape(5, 2, 16)
     phases = np.exp(1j * RNG(2).normal(size=indices.shape)).astype(np.complex64)
-    basis = np.linalg.qr(RNG(3).normal(size=(4, 6, 2)))[0].mT.astype(np.float32, order="C")
+    basis = np.linalg.qr(RNG(3).normal(size=(4, 16, 2)))[0].mT.astype(np.float32, order="C")
     expected, projectors = rows.copy(), (basis.mT @ basis)[np.arange(5) % 4]
     expected[:, indices] = (rows[:, indices] * phases) @ projectors / phases
     spurs.remove_pilots(rows, indices, phases, basis)
@@ -44,7 +45,7 @@ def test_the_pilots_are_projected_onto_the_null_space():
 
 
 def test_the_gram_matrix():
-    rows, extra = single(0, 6, 37), single(1, 2, 2)
+    rows, extra = single(0, 6, 40), single(1, 2, 2)
     expected = rows @ rows.conj().T
     expected[3:5, 3:5] += extra
     assert_allclose(spurs.gram_matrix(rows, 3, extra), np.tril(expected), atol=1e-4)
@@ -86,45 +87,44 @@ def test_the_gauss_newton_step():
 
 
 def test_the_orthonormal_rows_and_their_levels():
-    rows = single(0, 5, 21)
-    found, levels = np.zeros((5, 3, 7), np.complex64), np.zeros(7, np.float32)
-    spurs.orthonormalise(factor_of(rows), rows, 2, found, levels)
-    expected = (factor_of(rows) @ rows).reshape(5, 3, 7)
+    rows, weights = single(0, 5, 24), np.arange(8, dtype=np.float32)
+    found, levels = spurs.orthonormalise(factor_of(rows), rows.reshape(5, 3, 8), 2, weights)
+    expected = (factor_of(rows) @ rows).reshape(5, 3, 8)
     assert_allclose(found, expected, atol=1e-5)
-    assert_allclose(levels, np.sum(np.abs(expected[2:]) ** 2, axis=(0, 1)), rtol=1e-4)
+    assert_allclose(levels, weights * np.sum(np.abs(expected[2:]) ** 2, axis=(0, 1)), rtol=1e-4)
 
 
-def test_the_aligned_windows():
-    spectra, frequencies, centres = single(0, 2, 3, 4, 5), RNG(1).random(4), RNG(2).random(3) * 1e4
-    found = np.empty((4, 2, 3, 5), np.complex64)
-    spurs.align_windows(spectra, frequencies, centres, found)
-    phases = np.exp(-2j * np.pi * np.outer(centres, frequencies))
-    assert_allclose(found, (spectra * phases[..., None]).transpose(2, 0, 1, 3), atol=1e-5)
+def test_the_correlations_in_a_band():
+    rows, dirichlet, combiner = single(0, 2, 3, 16), real(1, 5, 16), single(2, 15, 24)
+    centres = RNG(3).random(3) * 1e4
+    spectra = rows @ dirichlet.T * np.exp(-2j * np.pi * 0.3 * centres[:, None])
+    found = spurs.correlate_band(rows, dirichlet, 0.3, centres, combiner)
+    assert_allclose(found, spectra.reshape(2, -1) @ combiner, atol=1e-4)
 
 
 @pytest.mark.parametrize("seed", range(4))
 def test_the_highest_peak(seed):
-    correlations, energies = single(seed, 3, 5, 30), RNG(9).uniform(3, 9, (3, 30)).astype("f4")
+    correlations, energies = single(seed, 5, 32), RNG(9).uniform(3, 9, 32).astype("f4")
     powers = np.abs(correlations) ** 2
-    scores = powers[:, 2:].sum(1) / np.maximum(energies - powers[:, :2].sum(1), 0.3 * energies)
+    scores = powers[2:].sum(0) / np.maximum(energies - powers[:2].sum(0), 0.3 * energies)
     peaks = []
-    for band, point in np.ndindex(3, 28):
-        three = scores[band, point : point + 3]
+    for point in range(30):
+        three = scores[point : point + 3]
         if three.argmax() == 1:
             a, b, c = np.polyfit([-1, 0, 1], three, 2)
-            peaks.append((band, point + 1 - b / (2 * a), c - b * b / (4 * a)))
-    expected = max(peaks, key=lambda peak: peak[2])
+            peaks.append((point + 1 - b / (2 * a), c - b * b / (4 * a)))
+    expected = max(peaks, key=lambda peak: peak[1])
     assert spurs.highest_peak(correlations, 2, energies, 0.3) == pytest.approx(expected, rel=1e-4)
 
 
 def test_the_subtraction():
-    samples, gains, frequencies = single(0, 2, 100_001), single(1, 2, 3), RNG(2).normal(size=3)
-    expected = samples - gains @ np.exp(2j * np.pi * np.outer(frequencies, np.arange(100_001)))
+    samples, gains, frequencies = single(0, 2, 100_000), single(1, 2, 3), RNG(2).normal(size=3)
+    expected = samples - gains @ np.exp(2j * np.pi * np.outer(frequencies, np.arange(100_000)))
     spurs.subtract_spurs(samples, frequencies, gains)
     assert_allclose(samples, expected, atol=1e-5)
 
 
 def test_the_leakage():
-    positions, powers, found = np.array([2.0, -1.3]), np.array([3.0, 5.0]), np.ones(7, np.float32)
+    positions, powers, found = np.array([2.0, -1.3]), np.array([3.0, 5.0]), np.ones(8, np.float32)
     spurs.add_leakage(found, SUBCARRIERS, positions, powers)
     assert_allclose(found, 1 + powers @ np.sinc(positions[:, None] - SUBCARRIERS) ** 2, rtol=1e-5)

@@ -9,6 +9,7 @@ spacing wide. The spectrum of one FFT window is smooth across a band, so it is c
 nodes and interpolated by a polynomial. The windows are then added coherently.
 """
 
+import math
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -17,14 +18,16 @@ from scipy.special import diric
 
 from ...dsp import Complex, Real, energy, phasor
 from ...frame.layout import Layout
-from ...kernels.spurs import align_windows, highest_peak, orthonormalise
+from ...kernels.jit import kernel
+from ...kernels.simd import WIDTH
+from ...kernels.spurs import correlate_band, highest_peak, orthonormalise
 from ..ofdm import Sync
 from .null_elements import NullElements, null_grid
 from .spur_fit import SpurFit
 
 # Chebyshev nodes, in subcarrier spacings from the centre of a band.
 _NODES = 0.5 * np.cos(np.pi * (np.arange(5) + 0.5) / 5)
-# The grid has this many points for each lobe of the score.
+# The grid has at least this many points for each lobe of the score.
 _OVERSAMPLING = 4
 # ‖p⊥‖² is a difference of approximate values, so it is taken to be at least this share of ‖p‖².
 # This is empirical: see test_many_spurs_are_all_cancelled.
@@ -50,26 +53,37 @@ class SpurCandidate(NamedTuple):
 
 def best_candidate(nulls: NullElements, fit: SpurFit) -> SpurCandidate:
     """Search near the known spurs, and near the subcarriers where the residual is strongest."""
-    layout, subcarriers = nulls.layout, len(nulls.layout.subcarriers)
-    rows = np.zeros((len(fit.rows), len(nulls.centres), subcarriers), np.complex64)
-    levels = np.zeros(subcarriers, np.float32)
-    orthonormalise(fit.factor, fit.rows, fit.spurs, rows, levels)
-    levels *= fit.freedom / nulls.grid.count_per_subcarrier
+    layout, grid = nulls.layout, nulls.grid
+    rows, weights = fit.rows.reshape(-1, *grid.mask.shape), fit.freedom / grid.count_per_subcarrier
+    rows, levels = orthonormalise(fit.factor, rows, fit.spurs, weights)
     bands = _choose_bands(layout, fit, levels)
-    dirichlet, energies = zip(*[_band(layout, band) for band in bands], strict=True)
-
-    # Each window's spectrum at the nodes of each band, and then the sum over the windows.
-    shape = len(fit.rows), len(nulls.centres), len(_NODES)
-    spectra = rows.reshape(-1, subcarriers) @ np.concatenate(dirichlet).T
-    spectra = spectra.reshape(*shape[:2], len(bands), -1)
-    aligned = np.empty((len(bands), *shape), np.complex64)
-    align_windows(spectra, np.array(bands) / layout.fft_size, nulls.centres, aligned)
-    offsets, combiner = _fine_grid(layout)
-    correlations = (aligned.reshape(-1, len(combiner)) @ combiner).reshape(*aligned.shape[:2], -1)
-
-    best, point, score = highest_peak(correlations, fit.spurs, np.array(energies), _LEAST_SHARE)
-    offset = offsets[0] + point * (offsets[1] - offsets[0])
+    dirichlet, energies = map(np.array, zip(*[_band(layout, band) for band in bands], strict=True))
+    frequencies, (offsets, combiner) = np.divide(bands, layout.fft_size), _fine_grid(layout)
+    best, point, score = _search_bands(
+        rows, fit.spurs, nulls.centres, frequencies, dirichlet, energies, combiner
+    )
+    offset = offsets.item(0) + point * (offsets.item(1) - offsets.item(0))
     return SpurCandidate((bands[best] + offset) / layout.fft_size, score, levels)
+
+
+@kernel
+def _search_bands(
+    rows: Complex,
+    spurs: int,
+    centres: Real,
+    frequencies: Real,
+    dirichlet: Real,
+    energies: Real,
+    combiner: Complex,
+) -> tuple[int, float, float]:
+    """Return the band, the fractional point and the height of the highest peak of the score."""
+    best = 0, 0.0, 0.0
+    for band in range(len(frequencies)):
+        correlations = correlate_band(rows, dirichlet[band], frequencies[band], centres, combiner)
+        point, score = highest_peak(correlations, spurs, energies[band], _LEAST_SHARE)
+        if score > best[2]:
+            best = band, point, score
+    return best
 
 
 def _choose_bands(layout: Layout, fit: SpurFit, levels: Real) -> list[int]:
@@ -92,15 +106,16 @@ def _fine_grid(layout: Layout) -> tuple[Real, Complex]:
     matrix is `[window and node, point]`.
     """
     grid = null_grid(layout)
-    points = int(_OVERSAMPLING * grid.span / layout.fft_size)
+    points = WIDTH * math.ceil((_OVERSAMPLING * grid.span // layout.fft_size + 2) / WIDTH) - 2
     offsets = (np.arange(-1, points + 1) + 0.5) / points - 0.5
     interpolation = np.vander(offsets, len(_NODES)) @ np.linalg.inv(np.vander(_NODES))
     phases = phasor(-np.outer(grid.starts, offsets / layout.fft_size))
-    return offsets, (phases[:, None] * interpolation.T.astype(np.float32)).reshape(-1, len(offsets))
+    combiner = (phases[:, None] * interpolation.T).astype(np.complex64, order="C")
+    return offsets, combiner.reshape(-1, len(offsets))
 
 
 @lru_cache(maxsize=512)
-def _band(layout: Layout, centre: int) -> tuple[Complex, Real]:
+def _band(layout: Layout, centre: int) -> tuple[Real, Real]:
     """Return a band's Dirichlet kernels, `[node, subcarrier]`, and ‖p‖² at each of its points.
 
     ‖p‖² hardly depends on the burst, so it is computed for a burst with ideal synchronisation.
@@ -117,7 +132,7 @@ def _band(layout: Layout, centre: int) -> tuple[Complex, Real]:
     # The second term is for a spur at DC or outside the band, which no subcarrier shows.
     floor = _LEAST_VISIBLE * in_one_symbol + 0.002 * size**2
     energies = np.interp(_fine_grid(layout)[0], offsets, np.maximum(coarse, floor))
-    return dirichlet.astype(np.complex64), energies.astype(np.float32)
+    return dirichlet.astype(np.float32), energies.astype(np.float32)
 
 
 def alias_losses(nulls: NullElements, fit: SpurFit) -> tuple[Real, Real]:
