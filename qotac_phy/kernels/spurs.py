@@ -11,12 +11,18 @@ import numpy as np
 from ..dsp import Complex, Integer, Real, power
 from .fft import fill_tone, unit_phasor
 from .jit import helper, kernel
-from .simd import ZERO, complex_vector, slices
+from .simd import WIDTH, ZERO, complex_vector, slice_at, slices
 
 
-@kernel
+@helper
 def fill_responses(
-    frequencies: Real, centres: Real, subcarriers: Integer, fft_size: int, mask: Real, out: Complex
+    frequencies: Real,
+    centres: Real,
+    subcarriers: Integer,
+    fft_size: int,
+    mask: Real,
+    out: Complex,
+    derivatives: Complex,
 ) -> None:
     """Compute the FFT output for each spur, and its derivative with respect to the frequency.
 
@@ -24,13 +30,12 @@ def fill_responses(
     centre is at time t_w. D(x) = sin(πFx) / sin(πx) is the Dirichlet kernel. The result is
     multiplied by `mask[window, subcarrier]`.
 
-    The first T rows of `out[row, window, subcarrier]` receive the responses. If it has T more
-    rows, they receive the derivatives.
+    `out` and `derivatives` are `[spur, element]`, where an element is a flat index into
+    `[window, subcarrier]`. `derivatives` may have no rows.
     """
-    count = len(frequencies)
     dirichlet = np.empty(len(subcarriers), np.float32)
     slope = np.empty(len(subcarriers), np.float32)
-    for i in range(count):
+    for i in range(len(frequencies)):
         # From one subcarrier to the next, sin(πFx) and cos(πFx) only change their sign.
         top, step = unit_phasor(frequencies[i] * fft_size / 2), unit_phasor(-0.5 / fft_size)
         bottom = 0j
@@ -46,11 +51,12 @@ def fill_responses(
                 slope[n] = math.pi * (sign * fft_size * top.real - value * bottom.real) * inverse
         for w in range(len(centres)):
             phase, phase_slope = unit_phasor(frequencies[i] * centres[w]), 2 * math.pi * centres[w]
-            for c in slices(len(subcarriers)):
-                out[i, w, c] = mask[w, c] * dirichlet[c] * phase
-                if len(out) > count:
+            for first in range(0, len(subcarriers), WIDTH):
+                c, element = slice_at(first), slice_at(w * len(subcarriers) + first)
+                out[i, element] = mask[w, c] * dirichlet[c] * phase
+                if len(derivatives):
                     both = complex_vector(slope[c], phase_slope * dirichlet[c])
-                    out[count + i, w, c] = mask[w, c] * both * phase
+                    derivatives[i, element] = mask[w, c] * both * phase
 
 
 @kernel
@@ -83,7 +89,7 @@ def remove_pilots(rows: Complex, indices: Integer, phases: Complex, null_basis: 
                     rows[r, np.uint64(indices[k, b, t])] = projected[t]
 
 
-@kernel
+@helper
 def gram_matrix(rows: Complex, first: int, extra: Complex) -> Complex:
     """Return the lower triangle of `rows` `rows`ᴴ, with `extra` added from row `first` on.
 
@@ -101,7 +107,7 @@ def gram_matrix(rows: Complex, first: int, extra: Complex) -> Complex:
     return gram
 
 
-@kernel
+@helper
 def inverse_cholesky(gram: Complex, size: int, loading: float) -> Complex:
     """Return L⁻¹, where L is lower triangular and L Lᴴ = `gram[:size, :size]`.
 
@@ -126,7 +132,7 @@ def inverse_cholesky(gram: Complex, size: int, loading: float) -> Complex:
     return out
 
 
-@kernel
+@helper
 def gauss_newton_step(gram: Complex, factor: Complex, step: Real) -> float:
     """Add the Gauss-Newton step of the T frequencies to `step`, which must hold zeros.
 
@@ -172,15 +178,16 @@ def gauss_newton_step(gram: Complex, factor: Complex, step: Real) -> float:
     return decrease
 
 
-@kernel
-def column_energies(factor: Complex, upper: Real, lower: Real) -> None:
-    """Write the energy of each column of `factor[:T, :T]` and of `factor[T:, :T]`."""
-    count = len(upper)
+@helper
+def column_energies(factor: Complex, count: int, scale: float) -> tuple[Real, Real]:
+    """Return the energy of each column of `factor[:T, :T]`, and `scale` times that of the rest."""
+    upper, lower = np.zeros(count), np.zeros(count)
     for t in range(count):
-        upper[t], lower[t] = 0, 0
-        for i in range(len(factor)):
-            part, x = upper if i < count else lower, factor[i, t]
-            part[t] += x.real * x.real + x.imag * x.imag
+        for i in range(count):
+            upper[t] += power(factor[i, t])
+        for i in range(count, len(factor)):
+            lower[t] += scale * power(factor[i, t])
+    return upper, lower
 
 
 @kernel

@@ -110,7 +110,7 @@ def _unit_variance(subcarriers: int) -> Real:
 def _too_fast(layout: Layout, snr: Real, doppler_hz: Real, antennas: int) -> bool:
     """Compare the power-weighted Doppler shift with the limit, plus half a standard error."""
     margin = 1 + 0.5 / (layout.devices * antennas) ** 0.5
-    return bool(snr @ doppler_hz > snr.sum() * layout.max_doppler_hz * margin)
+    return bool(snr.dot(doppler_hz - layout.max_doppler_hz * margin) > 0)
 
 
 def _noise_by_subcarrier(
@@ -122,7 +122,7 @@ def _noise_by_subcarrier(
     if pilots.spur_power is not None:
         variance = variance + pilots.spur_power
     if (residual := pilots.spur_residual) is not None:
-        cycles = float(doppler_hz.max()) * layout.burst_samples / layout.profile.sample_rate
+        cycles = max(doppler_hz.tolist()) * layout.burst_samples / layout.profile.sample_rate
         faded = _FADED_SPUR_SHARE * min(cycles**2, 1) * residual.removed
         variance = variance + residual.remaining + faded
         margin = (margin + residual.possibly_missed) / variance

@@ -23,15 +23,15 @@ def test_the_responses_are_the_dft_of_a_sinusoid(rows):
     # The second frequency is exactly on a subcarrier.
     size, frequencies, centres = 32, np.array([0.0712, 3 / 32, -0.2]), np.array([15.5, 300.5])
     mask = (RNG(0).random((2, 8)) < 0.8).astype(np.float32)
-    found = np.empty((rows, 2, 8), np.complex64)
-    spurs.fill_responses(frequencies, centres, SUBCARRIERS, size, mask, found)
+    found = np.empty((rows, 16), np.complex64)
+    spurs.fill_responses(frequencies, centres, SUBCARRIERS, size, mask, found[:3], found[3:])
 
     from_centre = np.arange(size) - (size - 1) / 2
     times = centres[:, None] + from_centre
     dft = np.exp(-2j * np.pi * np.outer(from_centre, SUBCARRIERS) / size)
     waves = np.exp(2j * np.pi * frequencies[:, None, None] * times)
     expected = np.concatenate([waves, 2j * np.pi * times * waves]) @ dft * mask
-    assert_allclose(found, expected[:rows], rtol=1e-4, atol=1e-4)
+    assert_allclose(found.reshape(-1, 2, 8), expected[:rows], rtol=1e-4, atol=1e-4)
 
 
 def test_the_pilots_are_projected_onto_the_null_space():
@@ -63,12 +63,11 @@ def test_the_inverse_cholesky_factor():
 def test_the_gains_and_their_variances_are_those_of_least_squares():
     P, Y = gaussian(RNG(0), 3, 40), gaussian(RNG(1), 2, 40)
     factor, A = factor_of(np.vstack([P, Y])), Y @ np.linalg.pinv(P)
-    gains, variances, powers = np.empty((2, 3), np.complex64), np.empty(3), np.empty(3)
-    spurs.solve_gains(factor, gains)
-    spurs.column_energies(factor, variances, powers)
+    spurs.solve_gains(factor, gains := np.empty((2, 3), np.complex64))
+    variances, powers = spurs.column_energies(factor, 3, 5)
     assert_allclose(gains, A, atol=1e-6)
     assert_allclose(variances, np.linalg.inv(P @ P.conj().T).diagonal().real)
-    assert_allclose(powers, np.sum(np.abs(factor_of(Y - A @ P) @ A) ** 2, axis=0))
+    assert_allclose(powers, 5 * np.sum(np.abs(factor_of(Y - A @ P) @ A) ** 2, axis=0))
 
 
 def test_the_gauss_newton_step():

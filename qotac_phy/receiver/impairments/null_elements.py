@@ -15,6 +15,7 @@ import numpy as np
 from ...dsp import Complex, Integer, Real, phasor
 from ...frame import training
 from ...frame.layout import COMBS, Layout
+from ...kernels.jit import kernel
 from ...kernels.spurs import fill_responses, remove_pilots
 from ..ofdm import Sync, demodulate
 
@@ -100,6 +101,28 @@ def _null_basis(layout: Layout) -> Real:
     return vectors[..., :count].mT.astype(np.float32, order="C")
 
 
+class SpurModel(NamedTuple):
+    """All that a spur's response in one burst depends on. See `fill_spur_rows`."""
+
+    centres: Real
+    subcarriers: Integer
+    fft_size: int
+    mask: Real
+    pilot_indices: Integer
+    pilot_phases: Complex
+    null_basis: Real
+
+
+@kernel
+def fill_spur_rows(model: SpurModel, frequencies: Real, out: Complex, derivatives: Complex) -> None:
+    """Fill `out` with `NullElements.responses`, and `derivatives` with their derivatives."""
+    fill_responses(
+        frequencies, model.centres, model.subcarriers, model.fft_size, model.mask, out, derivatives
+    )
+    for rows in out, derivatives:
+        remove_pilots(rows, model.pilot_indices, model.pilot_phases, model.null_basis)
+
+
 class NullElements:
     """The null resource elements of one burst.
 
@@ -120,29 +143,23 @@ class NullElements:
         # `demodulate` begins each window half a prefix early, so the prefix is given as F − 1.
         elements = demodulate(samples, layout, Sync(0.0, sync.cfo, 0.0), self.centres, size - 1)
         slope = phasor((starts - self.centres).take(grid.pilot_windows) * grid.pilot_frequencies)
-        self._phases = grid.pilot_phases * slope * rotation.take(grid.pilot_symbols).conj()
+        phases = grid.pilot_phases * slope * rotation.take(grid.pilot_symbols).conj()
+        pilots = grid.pilot_indices, phases, grid.null_basis
+        self.model = SpurModel(self.centres, layout.subcarriers, size, grid.mask, *pilots)
 
         signal = elements.reshape(len(samples), -1)
         share = _DISTORTION * grid.total_count / grid.mask.size
         #: `[antenna, antenna]`, the covariance of the distortion, summed over the null elements.
         self.distortion = signal @ signal.conj().T * share
         #: `[antenna, element]`, what was received.
-        self.observed = self._without_pilots(elements * grid.mask)
+        self.observed = signal * grid.mask.ravel()
+        remove_pilots(self.observed, *pilots)
 
-    def responses(self, frequencies: Real, derivatives: bool = False) -> Complex:
+    def responses(self, frequencies: Real) -> Complex:
         """Return what spurs of unit amplitude would give, `[spur, element]`.
 
-        The frequencies are in cycles per sample, and relative to the burst's CFO. With
-        `derivatives`, one more row for each spur follows: its derivative by the frequency.
+        The frequencies are in cycles per sample, and relative to the burst's CFO.
         """
-        layout, mask = self.layout, self.grid.mask
-        elements = np.empty((len(frequencies) * (1 + derivatives), *mask.shape), np.complex64)
-        fill_responses(
-            frequencies, self.centres, layout.subcarriers, layout.fft_size, mask, elements
-        )
-        return self._without_pilots(elements)
-
-    def _without_pilots(self, elements: Complex) -> Complex:
-        rows = elements.reshape(len(elements), self.grid.mask.size)
-        remove_pilots(rows, self.grid.pilot_indices, self._phases, self.grid.null_basis)
-        return rows
+        out = np.empty((len(frequencies), self.grid.mask.size), np.complex64)
+        fill_spur_rows(self.model, frequencies, out, out[:0])
+        return out

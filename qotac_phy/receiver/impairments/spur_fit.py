@@ -19,6 +19,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ...dsp import Complex, Real
+from ...kernels.jit import kernel
+from ...kernels.simd import slices
 from ...kernels.spurs import (
     column_energies,
     gauss_newton_step,
@@ -26,7 +28,7 @@ from ...kernels.spurs import (
     inverse_cholesky,
     solve_gains,
 )
-from .null_elements import NullElements
+from .null_elements import NullElements, SpurModel, fill_spur_rows
 
 _MAX_STEPS = 4
 # The steps end when the next one would raise the log-likelihood by less than this. The
@@ -69,21 +71,40 @@ class SpurFit(NamedTuple):
 
 def fit_spurs(nulls: NullElements, frequencies: Real) -> SpurFit:
     """Fit one spur near each of the frequencies."""
-    spurs, antennas = len(frequencies), len(nulls.observed)
-    size, freedom = spurs + antennas, nulls.grid.total_count - antennas
+    freedom = nulls.grid.total_count - len(nulls.observed)
     # A longer step could leave the main lobe of the likelihood.
-    longest = 0.25 / nulls.grid.span
+    longest, frequencies = 0.25 / nulls.grid.span, frequencies.copy()
+    rows, factor, powers, variances = _refine(
+        frequencies, nulls.model, nulls.observed, nulls.distortion, freedom, longest
+    )
+    return SpurFit(frequencies, rows, factor, freedom, powers, variances)
+
+
+@kernel
+def _refine(
+    frequencies: Real,
+    model: SpurModel,
+    observed: Complex,
+    distortion: Complex,
+    freedom: int,
+    longest: float,
+) -> tuple[Complex, Complex, Real, Real]:
+    """Move the frequencies in place by Gauss-Newton steps. Return the arrays of their `SpurFit`."""
+    spurs, size = len(frequencies), len(frequencies) + len(observed)
+    rows = np.empty((size + spurs, observed.shape[1]), np.complex64)  # P, Y, and P's derivatives
+    for n in range(len(observed)):
+        for some in slices(observed.shape[1]):
+            rows[spurs + n, some] = observed[n, some]
     for steps_left in range(_MAX_STEPS, -1, -1):
-        model = nulls.responses(frequencies, derivatives=True)
-        rows = np.concatenate([model[:spurs], nulls.observed, model[spurs:]])
-        gram = gram_matrix(rows, spurs, nulls.distortion)
+        fill_spur_rows(model, frequencies, rows[:spurs], rows[size:])
+        gram = gram_matrix(rows, spurs, distortion)
         factor, step = inverse_cholesky(gram, size, _LOADING), np.zeros(spurs)
         if steps_left == 0 or freedom * gauss_newton_step(gram, factor, step) < _CONVERGED:
             break
-        frequencies = frequencies + np.minimum(np.maximum(step, -longest), longest)
-    variances, powers = np.empty(spurs), np.empty(spurs)
-    column_energies(factor, variances, powers)
-    return SpurFit(frequencies, rows[:size], factor, freedom, freedom * powers, variances)
+        for i in range(spurs):
+            frequencies[i] += min(max(step[i], -longest), longest)
+    variances, powers = column_energies(factor, spurs, freedom)
+    return rows[:size], factor, powers, variances
 
 
 def drop_weak_spurs(nulls: NullElements, fit: SpurFit, least_snr: float) -> SpurFit:

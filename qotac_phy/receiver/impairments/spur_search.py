@@ -57,10 +57,9 @@ def best_candidate(nulls: NullElements, fit: SpurFit) -> SpurCandidate:
     rows, weights = fit.rows.reshape(-1, *grid.mask.shape), fit.freedom / grid.count_per_subcarrier
     rows, levels = orthonormalise(fit.factor, rows, fit.spurs, weights)
     bands = _choose_bands(layout, fit, levels)
-    dirichlet, energies = map(np.array, zip(*[_band(layout, band) for band in bands], strict=True))
-    frequencies, (offsets, combiner) = np.divide(bands, layout.fft_size), _fine_grid(layout)
+    offsets, combiner = _fine_grid(layout)
     best, point, score = _search_bands(
-        rows, fit.spurs, nulls.centres, frequencies, dirichlet, energies, combiner
+        rows, fit.spurs, nulls.centres, *_band_tables(layout, bands), combiner
     )
     offset = offsets.item(0) + point * (offsets.item(1) - offsets.item(0))
     return SpurCandidate((bands[best] + offset) / layout.fft_size, score, levels)
@@ -86,7 +85,7 @@ def _search_bands(
     return best
 
 
-def _choose_bands(layout: Layout, fit: SpurFit, levels: Real) -> list[int]:
+def _choose_bands(layout: Layout, fit: SpurFit, levels: Real) -> tuple[int, ...]:
     """Return the subcarriers at the centres of the bands to search.
 
     A known spur near the edge of its band also brings the next band. The DC subcarrier is always
@@ -95,7 +94,13 @@ def _choose_bands(layout: Layout, fit: SpurFit, levels: Real) -> list[int]:
     strongest = layout.subcarriers[levels.argsort()[-_STRONGEST:]].tolist()
     positions = [f * layout.fft_size for f in fit.frequencies.tolist()]
     known = [round(position + margin) for position in positions for margin in (-0.2, 0.2)]
-    return sorted({0, *strongest, strongest[-1] - 1, strongest[-1] + 1, *known})
+    return tuple(sorted({0, *strongest, strongest[-1] - 1, strongest[-1] + 1, *known}))
+
+
+def _band_tables(layout: Layout, bands: tuple[int, ...]) -> tuple[Real, Real, Real]:
+    """Return the bands' centre frequencies, and the results of `_band` for each."""
+    dirichlet, energies = zip(*[_band(layout, band) for band in bands], strict=True)
+    return np.array(bands) / layout.fft_size, np.array(dirichlet), np.array(energies)
 
 
 @lru_cache(maxsize=64)
