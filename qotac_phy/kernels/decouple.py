@@ -13,11 +13,11 @@ import numpy as np
 
 from ..dsp import Complex, Integer, Numbers, Real, power
 from .jit import helper, kernel
-from .simd import complex_vector, is_real, slices
+from .simd import ZERO, complex_vector, is_real, slices
 
 
 @helper
-def put_entry(X: Numbers, i: int, j: int, value: Complex) -> None:
+def _put_entry(X: Numbers, i: int, j: int, value: Complex) -> None:
     """Set one entry of a complex matrix, which a real matrix holds as [Re X; Im X]."""
     if is_real(X):
         X[i, j], X[len(X) // 2 + i, j] = value.real, value.imag
@@ -26,8 +26,8 @@ def put_entry(X: Numbers, i: int, j: int, value: Complex) -> None:
 
 
 @helper
-def get_entry(X: Numbers, i: int, j: int) -> Complex:
-    """Return the complex entry that `put_entry` has set."""
+def _get_entry(X: Numbers, i: int, j: int) -> Complex:
+    """Return the complex entry that `_put_entry` has set."""
     return complex_vector(X[i, j].real, X[len(X) // 2 + i, j].real) if is_real(X) else X[i, j]
 
 
@@ -64,7 +64,60 @@ def load_received(
         for repeat in range(symbols.shape[1]):
             symbol, factor = symbols[first + j, repeat], scale * signs[first + j, repeat, band]
             for antenna in range(len(grid)):
-                put_entry(Y, repeat * len(grid) + antenna, j, factor * grid[antenna, symbol, band])
+                _put_entry(Y, repeat * len(grid) + antenna, j, factor * grid[antenna, symbol, band])
+
+
+@helper
+def load_selector(c: Complex, rotation: Complex, first: int, C: Numbers) -> None:
+    """Give each group from `first` on a column of C: c, turned by `rotation[group, device]`."""
+    for j in range(C.shape[1]):
+        for k in range(len(c)):
+            _put_entry(C, k, j, c[k] * rotation[first + j, k])
+
+
+@helper
+def store_symbols(
+    S: Numbers, rotation: Complex, sign: int, first: int, band: slice, out: Complex
+) -> None:
+    """Write `sign` times each column of S to `out[group, device, band]`, without the rotation."""
+    for j in range(S.shape[1]):
+        for k in range(out.shape[1]):
+            turn = np.float32(sign) * rotation[first + j, k].conjugate()
+            out[first + j, k, band] = turn * _get_entry(S, k, j)
+
+
+@helper
+def store_sums(symbols: Complex, c: Real, first: int, count: int, band: slice, out: Real) -> None:
+    """Write c_fᵀ Re s and c_gᵀ Im s to `out[stream, group, band]`, for `count` groups."""
+    for g in range(first, first + count):
+        f_sum = g_sum = ZERO
+        for k in range(symbols.shape[1]):
+            s = symbols[g, k, band]
+            f_sum, g_sum = f_sum + c[0, k] * s, g_sum + c[-1, k] * s
+        out[len(out) - 1, g, band] = g_sum.imag  # With only one stream, the next line replaces it.
+        out[0, g, band] = f_sum.real
+
+
+@helper
+def store_distances(X: Numbers, Y: Numbers, first: int, band: slice, out: Real) -> None:
+    """Write the squared distance between each column of X and of Y to `out[group, band]`."""
+    for j in range(X.shape[1]):
+        total = ZERO
+        for n in range(len(X)):
+            total += power(X[n, j] - Y[n, j])
+        out[first + j, band] = total
+
+
+@helper
+def copy_to_second_stream(noise: Real, misalignment: Complex) -> None:
+    """Give stream 1 the noise of stream 0, and j times its misalignment."""
+    _, groups, devices, subcarriers = misalignment.shape
+    for g in range(groups):
+        for c in slices(subcarriers):
+            noise[1, g, c] = noise[0, g, c]
+        for k in range(devices):
+            for c in slices(subcarriers):
+                misalignment[1, g, k, c] = 1j * misalignment[0, g, k, c]
 
 
 @helper

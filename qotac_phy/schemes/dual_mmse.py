@@ -31,14 +31,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..dsp import Complex, Numbers, Real, power
+from ..dsp import Complex, Numbers, Real
 from ..kernels.decouple import (
+    copy_to_second_stream,
     factorise_phases,
-    get_entry,
     load_channel,
     load_received,
-    put_entry,
+    load_selector,
     scale_levels,
+    store_distances,
+    store_sums,
+    store_symbols,
 )
 from ..kernels.jit import helper, kernel
 from ..kernels.linalg import adjoint, cholesky, copy, multiply, solve
@@ -119,14 +122,36 @@ def mmse(Hh: Numbers, factor: Numbers, Y: Numbers, S: Numbers) -> None:
         solve(factor, S)
 
 
+@helper
+def mmse_error(
+    H: Numbers, Hh: Numbers, factor: Numbers, C: Numbers, U: Numbers, out: Numbers
+) -> None:
+    """Compute E c for each column c, where E is the covariance of the MMSE estimate's error.
+
+    This has two equal forms too. The second one uses the combiner u, which it writes into U:
+
+        E c = (Hᴴ H + I)⁻¹ c = c − Hᴴ u,        u = (H Hᴴ + I)⁻¹ H c
+    """
+    if len(U) >= len(C):
+        copy(C, out)
+        solve(factor, out)
+    else:
+        multiply(H, C, U)
+        solve(factor, U)
+        multiply(Hh, U, out)
+        for k in range(len(C)):
+            for j in range(C.shape[1]):
+                out[k, j] = C[k, j] - out[k, j]
+
+
 @kernel
 def combine(block: DataBlock, selectors: Selectors, snr: Real) -> Combination:
     """Apply the dual MMSE combiners to every resource element of a block.
 
     `snr[device]` are the channels' power gains.
     """
-    c, dtype, (groups, repeats, subcarriers) = selectors.c, selectors.dtype, block.signs.shape
-    streams, K, N = len(c), len(snr), repeats * len(block.grid)
+    dtype, (groups, repeats, subcarriers) = selectors.dtype, block.signs.shape
+    streams, K, N = len(selectors.c), len(snr), repeats * len(block.grid)
     sums = np.empty((streams, groups, subcarriers), np.float32)
     noise = np.empty((streams, groups, subcarriers), np.float32)
     misalignment = np.empty((streams, groups, K, subcarriers), np.complex64)
@@ -134,7 +159,7 @@ def combine(block: DataBlock, selectors: Selectors, snr: Real) -> Combination:
     residual = np.empty((groups, subcarriers), np.float32)
 
     # A device's phase only turns its column of H. It can be moved into the device's symbol, whose
-    # white prior it leaves unchanged. Then all groups have the same matrix, and are its columns.
+    # white prior it leaves unchanged. Then all groups share one H, and are the columns of Y and S.
     allowed = _NEGLIGIBLE_ERROR if selectors.white else 0.0
     time_basis, rotation = factorise_phases(block.time_basis, snr, allowed)
     shared = time_basis.shape[1] == 1
@@ -165,56 +190,24 @@ def combine(block: DataBlock, selectors: Selectors, snr: Real) -> Combination:
             mmse(Hh, factor, Y, S)
             if N > K:
                 multiply(H, S, U)
-                for j in range(columns):
-                    distance = ZERO
-                    for n in range(rows):
-                        distance += power(Y[n, j] - U[n, j])
-                    residual[first + j, band] = distance
+                store_distances(Y, U, first, band, residual)
             scale_levels(S, selectors.root)
-            for j in range(columns):
-                g, f_sum, g_sum = first + j, ZERO, ZERO
-                for k in range(K):
-                    symbols[g, k, band] = s = rotation[g, k].conjugate() * get_entry(S, k, j)
-                    f_sum, g_sum = f_sum + c[0, k] * s, g_sum + c[-1, k] * s
-                sums[streams - 1, g, band] = g_sum.imag
-                sums[0, g, band] = f_sum.real
+            store_symbols(S, rotation, 1, first, band, symbols)
+            store_sums(symbols, selectors.c, first, columns, band, sums)
 
-            # Each combiner's misalignment is −E c, where E c = (Hᴴ H + I)⁻¹ c = c − Hᴴ u. Its total
-            # error cᴴ E c, less the misalignment's |E c|², is the noise |u|².
+            # A combiner's misalignment is −E c. Its total error cᴴ E c, less the misalignment's
+            # share |E c|², is the noise |u|².
             for stream in range(len(selectors.scaled)):
-                for j in range(columns):
-                    for k in range(K):
-                        put_entry(C, k, j, selectors.scaled[stream, k] * rotation[first + j, k])
-                _selector_error(H, Hh, factor, C, U, S)
+                load_selector(selectors.scaled[stream], rotation, first, C)
+                mmse_error(H, Hh, factor, C, U, S)
                 for j in range(columns):
                     total = ZERO
                     for k in range(unknowns):
                         total += (S[k, j].conjugate() * (C[k, j] - S[k, j])).real
                     noise[stream, first + j, band] = np.maximum(total, SMALLEST_NMSE)
                 scale_levels(S, selectors.inverse_root)
-                for j in range(columns):
-                    for k in range(K):
-                        e = -rotation[first + j, k].conjugate() * get_entry(S, k, j)
-                        misalignment[stream, first + j, k, band] = e
-            for g in range(first, first + columns if len(selectors.scaled) < streams else 0):
-                noise[1, g, band] = noise[0, g, band]
-                for k in range(K):
-                    misalignment[1, g, k, band] = 1j * misalignment[0, g, k, band]
+                store_symbols(S, rotation, -1, first, band, misalignment[stream])
+
+    if len(selectors.scaled) < streams:  # The combiner of g is j times that of f.
+        copy_to_second_stream(noise, misalignment)
     return Combination(sums, noise, misalignment, symbols, residual if N > K else None)
-
-
-@helper
-def _selector_error(
-    H: Numbers, Hh: Numbers, factor: Numbers, C: Numbers, U: Numbers, out: Numbers
-) -> None:
-    """Compute E c for each column c, in the form that `factor` allows. U is overwritten."""
-    if len(U) >= len(C):
-        copy(C, out)
-        solve(factor, out)
-    else:
-        multiply(H, C, U)
-        solve(factor, U)
-        multiply(Hh, U, out)
-        for k in range(len(C)):
-            for j in range(C.shape[1]):
-                out[k, j] = C[k, j] - out[k, j]
