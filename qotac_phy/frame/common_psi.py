@@ -18,16 +18,23 @@ _HALVINGS = 10
 
 
 @strict_kernel
+def _clip(x: float, lowest: float, highest: float) -> float:
+    """Limit x to a range. NaN stays NaN."""
+    x = lowest if x < lowest else x
+    return highest if x > highest else x
+
+
+@strict_kernel
 def linear(centred: Real, std: Real, half_width: Real, limits: SumLimits, divisor: float) -> Real:
     """Apply ψ(x) = x / divisor, which also divides the error and the half width."""
     out, slope = np.empty((4, len(centred))), 1 / divisor
     for i in range(len(centred)):
-        total = np.minimum(np.maximum(centred[i] + limits.centre, limits.least), limits.most)
-        value = np.minimum(np.maximum(total / divisor, limits.lowest), limits.highest)
+        total = _clip(centred[i] + limits.centre, limits.least, limits.most)
+        value = _clip(total / divisor, limits.lowest, limits.highest)
         reach = (half_width[i] + limits.margin) * slope
         out[0, i], out[1, i] = value, std[i] * slope
-        out[2, i] = np.maximum(value - reach, limits.lowest)
-        out[3, i] = np.minimum(value + reach, limits.highest)
+        out[2, i] = _clip(value - reach, limits.lowest, math.inf)
+        out[3, i] = _clip(value + reach, -math.inf, limits.highest)
     return out
 
 
@@ -51,18 +58,19 @@ def exponential(
     """Apply ψ(x) = exp(x / divisor), which turns an error of the sum into a factor."""
     out, slope = np.empty((4, len(centred))), 1 / abs(divisor)
     for i in range(len(centred)):
-        total = np.minimum(np.maximum(centred[i] + limits.centre, limits.least), limits.most)
-        out[0, i] = math.exp(total / divisor)
+        out[0, i] = _clip(centred[i] + limits.centre, limits.least, limits.most) / divisor
+    for i in range(len(centred)):  # This is a loop of its own, so that the others are vectorised.
+        out[0, i] = math.exp(out[0, i])
     for i in range(len(centred)):
-        value = np.minimum(np.maximum(out[0, i], limits.lowest), limits.highest)
-        log_std = np.minimum(std[i] * slope, _LARGEST_LOG_STD)
+        value = _clip(out[0, i], limits.lowest, limits.highest)
+        log_std = _clip(std[i] * slope, 0.0, _LARGEST_LOG_STD)
         # The typical error is the mean of the relative errors at +2 and −2 standard errors, per
         # standard error. That is sinh(2 σ) / 2, whose series suffices where it exceeds `rare`.
         typical = log_std * (1 + log_std * log_std * (2 / 3 + log_std * log_std * (2 / 15)))
         rare = _growth(RARE_ERROR * log_std) * (1 / ERROR_BARS)
         factor = 1 + _growth((half_width[i] + limits.margin) * slope)
         out[0, i] = value
-        out[1, i] = np.minimum(value * max(typical, rare), (limits.highest - limits.lowest) / 2)
-        out[2, i] = np.maximum(value / factor, limits.lowest)
-        out[3, i] = np.fmin(value * factor, limits.highest)
+        out[1, i] = _clip(value * max(typical, rare), 0.0, (limits.highest - limits.lowest) / 2)
+        out[2, i] = _clip(value / factor, limits.lowest, math.inf)
+        out[3, i] = value * factor if value * factor < limits.highest else limits.highest
     return out

@@ -99,12 +99,13 @@ def split_off_channel(
 @helper
 def _inner_product(x: Complex, m: int, n: int) -> complex:
     """Return Σ conj(x[:, :, m]) x[:, :, n], over all other axes."""
-    total = ZERO
-    for i in slices(x.shape[3]):
-        for k in range(x.shape[0]):
-            for b in range(x.shape[1]):
-                total += x[k, b, m, i].conjugate() * x[k, b, n, i]
-    return complex(total.sum())
+    re = im = ZERO
+    for k in range(x.shape[0]):
+        for b in range(x.shape[1]):
+            for i in slices(x.shape[3]):
+                re += x[k, b, m, i].real * x[k, b, n, i]
+                im += x[k, b, m, i].imag * x[k, b, n, i]
+    return complex((re - 1j * im).sum())
 
 
 @helper

@@ -21,7 +21,7 @@ def without_spurs(
     """Cancel spurs, such as the devices' LO leakage. Return the new samples and their analysis."""
     # A DC blocker's wandering offset looks like spurs, but subtracting those would make it worse.
     wander = measure_dc_wander(samples, layout, pilots)
-    if wander.explains_all:
+    if wander and wander.explains_all:
         nothing = np.zeros_like(wander.variance)
         residual = SpurResidual(wander.variance, nothing, possibly_missed=2 * wander.variance)
         return samples, replace(pilots, spur_residual=residual)
@@ -30,10 +30,10 @@ def without_spurs(
     after = analyse_pilots(cleaned, layout, pilots.sync, pilots.noise)
     if after.noise.level > _HARMFUL * pilots.noise.level:
         return samples, pilots
-    if wander.variance.any():  # Some of the spurs may have been such an offset after all.
-        left = measure_dc_wander(cleaned, layout, after).variance
+    if wander:  # Some of the spurs may have been such an offset after all.
+        left = measure_dc_wander(cleaned, layout, after)
         residual = residual._replace(
-            remaining=residual.remaining + left,
+            remaining=residual.remaining + (left.variance if left else 0),
             possibly_missed=residual.possibly_missed + 2 * wander.variance,
         )
     after.spur_residual = residual

@@ -87,11 +87,11 @@ class DcWander(NamedTuple):
     explains_all: bool
 
 
-def measure_dc_wander(samples: Complex, layout: Layout, pilots: PilotAnalysis) -> DcWander:
-    """Measure the DC offset in each symbol that has null resource elements."""
-    cfo, nothing = pilots.sync.cfo, DcWander(np.zeros(len(layout.subcarriers), np.float32), False)
+def measure_dc_wander(samples: Complex, layout: Layout, pilots: PilotAnalysis) -> DcWander | None:
+    """Measure the DC offset in each symbol with null elements. Return None if it is steady."""
+    cfo = pilots.sync.cfo
     if abs(cfo) * layout.fft_size < _NEAREST_SPUR:  # DC lies on the empty centre subcarrier.
-        return nothing
+        return None
     nulls = NullElements(samples, layout, pilots.sync, pilots.rotation)
     antennas, windows = len(samples), len(nulls.centres)
     response = nulls.responses(np.array([-cfo]))[0].reshape(windows, -1)
@@ -107,7 +107,7 @@ def measure_dc_wander(samples: Complex, layout: Layout, pilots: PilotAnalysis) -
     steady = power(projections.sum(axis=1)).sum() / weights.sum()
     freedom = antennas * (windows - 1)
     if found - steady <= noise * freedom * chance_limit(freedom):
-        return nothing
+        return None
     # The offset follows the signal, so all of its power may come from one direction.
     wander = (found - steady - noise * freedom) / (
         weights.sum() - weights @ weights / weights.sum()

@@ -88,7 +88,8 @@ def _find_spurs(nulls: NullElements) -> tuple[SpurFit, Real]:
     for _ in range(2 * max_spurs):
         candidate, better = best_candidate(nulls, fit), None
         if candidate.score > least_score and fit.spurs < max_spurs:
-            better = _try_fit(nulls, fit, np.append(fit.frequencies, candidate.frequency), penalty)
+            frequencies = np.array([*fit.frequencies.tolist(), candidate.frequency])
+            better = _try_fit(nulls, fit, frequencies, penalty)
         if better is None and _may_be_aliased(nulls.layout, fit):
             better = _move_to_alias(nulls, fit, penalty)
         if better is None:
