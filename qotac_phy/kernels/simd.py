@@ -27,6 +27,7 @@ from typing import Any
 import numpy as np
 
 WIDTH = 8
+WRONG_LENGTH = f"slices() needs a length that is a multiple of {WIDTH}"
 #: A sum of vectors starts from this. It is a plain zero, which type checkers let become a vector.
 ZERO: Any = np.float32(0)
 
@@ -34,7 +35,7 @@ ZERO: Any = np.float32(0)
 def slices(length: int) -> Iterator[slice]:
     """Yield the slices of eight entries that make up an axis, whose length must be a multiple."""
     if length % WIDTH:
-        raise ValueError(f"the length {length} is not a multiple of {WIDTH}")
+        raise ValueError(WRONG_LENGTH)
     return (slice(first, first + WIDTH) for first in range(0, length, WIDTH))
 
 

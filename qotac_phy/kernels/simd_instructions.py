@@ -19,7 +19,7 @@ from numba.core.typing import templates
 from numba.np import arrayobj
 
 from ..dsp import power
-from .simd import WIDTH, complex_vector, empty_vectors, is_real, slice_at, slices
+from .simd import WIDTH, WRONG_LENGTH, complex_vector, empty_vectors, is_real, slice_at, slices
 
 _INDEX, _LANE = ir.IntType(64), ir.IntType(32)
 _DTYPES = types.float32, types.float64, types.complex64
@@ -119,9 +119,10 @@ def _intrinsic(builder: Any, name: str, x: Any) -> Any:
 def _start(context: Any, builder: Any, signature: Any, args: Any) -> Any:
     iterator = context.make_helper(builder, _SLICES)
     iterator.next = cgutils.alloca_once_value(builder, _INDEX(0))
-    # Rounding down keeps a wrong length from reaching beyond the array.
-    length = context.cast(builder, args[0], signature.args[0], types.int64)
-    iterator.length = builder.and_(length, _INDEX(-WIDTH))
+    iterator.length = context.cast(builder, args[0], signature.args[0], types.int64)
+    remainder = builder.and_(iterator.length, _INDEX(WIDTH - 1))
+    with cgutils.if_unlikely(builder, cgutils.is_true(builder, remainder)):
+        context.call_conv.return_user_exc(builder, ValueError, (WRONG_LENGTH,))
     return iterator._getvalue()
 
 

@@ -295,11 +295,15 @@ def highest_peak(
 @kernel
 def subtract_spurs(samples: Complex, frequencies: Real, gains: Complex) -> None:
     """Subtract Σ_i `gains[n, i]` exp(2πj `frequencies[i]` t) from `samples[n, t]`, in place."""
-    tone = np.empty(samples.shape[1], np.complex64)
+    length = samples.shape[1]
+    whole = length - length % WIDTH
+    tone = np.empty(whole + WIDTH, np.complex64)
     for i in range(len(frequencies)):
         fill_tone(tone, 1.0, 0.0, frequencies[i])
         for n in range(len(samples)):
-            for t in slices(len(tone)):
+            for some in slices(whole):
+                samples[n, some] -= gains[n, i] * tone[some]
+            for t in range(whole, length):
                 samples[n, t] -= gains[n, i] * tone[t]
 
 

@@ -61,12 +61,12 @@ def test_arrays_of_vectors_and_slices_at_any_index(x):
     compare(through_an_array_of_vectors, (x,), (8,), x.dtype)
 
 
-def test_a_length_that_is_no_multiple_never_reaches_beyond_the_array():
+@pytest.mark.parametrize("function", [on_real_vectors, on_real_vectors.py_func])
+def test_a_length_that_is_no_multiple_is_refused(function):
     a, out = real(0, 12), np.zeros((9, 12), np.float32)
-    on_real_vectors(a, a, out)
-    assert out[:, :8].any() and not out[:, 8:].any()
-    with pytest.raises(ValueError, match="12 is not a multiple of 8"):
-        on_real_vectors.py_func(a, a, out)
+    with pytest.raises(ValueError, match="a multiple of 8"):
+        function(a, a, out)
+    assert not out.any()
 
 
 @pytest.mark.slow

@@ -117,8 +117,8 @@ def test_the_highest_peak(seed):
 
 
 def test_the_subtraction():
-    samples, gains, frequencies = single(0, 2, 100_000), single(1, 2, 3), RNG(2).normal(size=3)
-    expected = samples - gains @ np.exp(2j * np.pi * np.outer(frequencies, np.arange(100_000)))
+    samples, gains, frequencies = single(0, 2, 100_003), single(1, 2, 3), RNG(2).normal(size=3)
+    expected = samples - gains @ np.exp(2j * np.pi * np.outer(frequencies, np.arange(100_003)))
     spurs.subtract_spurs(samples, frequencies, gains)
     assert_allclose(samples, expected, atol=1e-5)
 
