@@ -8,13 +8,13 @@ import sys
 import tempfile
 from collections.abc import Callable
 from contextlib import suppress
-from functools import cache, partial
+from functools import cache, cached_property, partial
 from pathlib import Path
 from typing import Any, TypeVar
 
 import llvmlite.binding
 import numba
-from numba.core import caching, event
+from numba.core import caching, event, registry
 from numba.core.types.misc import unliteral
 
 from . import simd, simd_instructions
@@ -156,12 +156,28 @@ def strict_kernel(function: F) -> F:
     return kernel(function, fastmath=False)
 
 
+class _Helper(registry.CPUDispatcher):  # type: ignore[misc]
+    """A compiled function without the wrapper that Python needs, which is slow to compile."""
+
+    def get_call_template(self, args: Any, named: Any) -> Any:
+        # Numba would otherwise compile the function again for each constant that it is called with.
+        return super().get_call_template(tuple(map(unliteral, args)), named)
+
+    @cached_property
+    def _as_kernel(self) -> Any:
+        return kernel(self.py_func)
+
+    def __call__(self, *args: Any, **named: Any) -> Any:
+        return self._as_kernel(*args, **named)
+
+
 def helper(function: F) -> F:
-    """Compile a function into the kernels that call it. Python code cannot call it."""
+    """Compile a function into the kernels that call it.
+
+    If Python code calls it, as a test does, it is compiled once more as a kernel of its own.
+    """
     if numba.config.DISABLE_JIT:
         return function
     dispatcher = _compile(no_cpython_wrapper=True)(function)
-    # Numba would otherwise compile the function again for each constant that it is called with.
-    find = dispatcher.get_call_template
-    dispatcher.get_call_template = lambda args, named: find(tuple(map(unliteral, args)), named)
+    dispatcher.__class__ = _Helper
     return dispatcher

@@ -1,10 +1,7 @@
-"""Random inputs for the kernels, and a way to call the helpers of kernels."""
-
-from types import SimpleNamespace
+"""Random inputs for the kernels."""
 
 import numpy as np
 
-from qotac_phy.kernels.jit import kernel
 from tests.support import gaussian
 
 
@@ -14,9 +11,3 @@ def single(seed, *shape):
 
 def real(seed, *shape):
     return single(seed, *shape).real.copy()
-
-
-def callable_kernels(module):
-    """A module's compiled functions, with each helper compiled as a kernel of its own."""
-    compiled = {name: x for name, x in vars(module).items() if hasattr(x, "py_func")}
-    return SimpleNamespace(**{name: kernel(x.py_func) for name, x in compiled.items()})

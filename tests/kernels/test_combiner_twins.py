@@ -8,9 +8,7 @@ from qotac_phy.kernels import decouple, errors
 from qotac_phy.schemes import dual_mmse
 from qotac_phy.schemes.combining.error_budget import error_budget
 from qotac_phy.schemes.resource_grid import DataBlock
-from tests.kernels.support import callable_kernels, real, single
-
-decouple, errors = callable_kernels(decouple), callable_kernels(errors)
+from tests.kernels.support import real, single
 
 
 def decoupled(x):

@@ -9,11 +9,7 @@ from qotac_phy.kernels.arrays import all_finite
 from qotac_phy.kernels.fft import twiddle_factors
 from qotac_phy.receiver import doppler, measurement, synchronise
 from qotac_phy.receiver.noise import WHITE
-from tests.kernels.support import callable_kernels, real, single
-
-arrays, doppler, header, ofdm, pilots, synchronisation = map(
-    callable_kernels, (arrays, doppler, header, ofdm, pilots, synchronisation)
-)
+from tests.kernels.support import real, single
 
 
 def cycles(x):

@@ -5,12 +5,11 @@ import pytest
 from numpy.testing import assert_allclose
 
 from qotac_phy.kernels import spurs
-from tests.kernels.support import callable_kernels, real, single
+from tests.kernels.support import real, single
 from tests.support import gaussian
 
 RNG = np.random.default_rng
 SUBCARRIERS = np.array([-7, -2, -1, 1, 2, 3, 4, 12])
-spurs = callable_kernels(spurs)
 
 
 def factor_of(rows):
