@@ -8,7 +8,7 @@ import numpy as np
 
 from ..dsp import Complex, Integer, Real
 from .jit import helper, kernel
-from .simd import ZERO, slice_at, slices
+from .simd import WIDTH, ZERO, slice_at, slices
 
 
 @kernel
@@ -22,7 +22,7 @@ def level_powers(x: Complex) -> Real:
     groups, devices, subcarriers = x.shape
     out = np.empty((4, groups * subcarriers), np.float32)
     for g in range(groups):
-        for first in range(0, subcarriers, 8):
+        for first in range(0, subcarriers, WIDTH):
             c, element = slice_at(first), slice_at(g * subcarriers + first)
             total, squares_i, squares_q = ZERO, ZERO, ZERO
             for k in range(devices):
@@ -130,7 +130,7 @@ def transmit_load(powers: Real, sums: Real, power_scale: float, sum_scale: float
     own, above = padded[1:], padded[2:]
     for g in range(groups):
         total = ZERO
-        for first in range(0, subcarriers, 8):
+        for first in range(0, subcarriers, WIDTH):
             c, of_symbols, of_sums = slice_at(first), ZERO, ZERO
             for row in range(len(powers)):
                 of_symbols += power_scale * powers[row, slice_at(g * subcarriers + first)]

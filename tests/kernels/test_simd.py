@@ -1,11 +1,15 @@
 """Each operation on vectors gives what the same code gives in NumPy."""
 
+import importlib
+import textwrap
+
 import numpy as np
 import pytest
 from numba.core.errors import TypingError
 from numpy.testing import assert_allclose
 
 from qotac_phy.dsp import power
+from qotac_phy.kernels import simd
 from qotac_phy.kernels.jit import kernel
 from qotac_phy.kernels.simd import ZERO, complex_vector, empty_vectors, is_real, slice_at, slices
 from tests.kernels.support import real, single
@@ -36,6 +40,15 @@ def through_an_array_of_vectors(x, out):
     for i in range(6):
         total += i * held[i // 3, i % 3]
     out[slice_at(0)] = total if is_real(held) else -total
+
+
+def test_the_example_in_the_docstring(tmp_path, monkeypatch):
+    text = simd.__doc__[simd.__doc__.index("    import numpy") : simd.__doc__.index("This is ord")]
+    (tmp_path / "simd_example.py").write_text(textwrap.dedent(text))
+    monkeypatch.syspath_prepend(tmp_path)
+    H, y = single(0, 3, 16), single(1, 3, 16)
+    found = importlib.import_module("simd_example").matched_filter(H, y)
+    assert_allclose(found, (H.conj() * y).sum(axis=0), atol=1e-5)
 
 
 def compare(function, inputs, shape, dtype):
