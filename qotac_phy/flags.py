@@ -3,12 +3,13 @@
 To add a flag:
 
 1. Add a `_define(...)` entry below, and a row to the table of flags in `docs/files.md`.
-2. Check its condition where the measurement is, and return `flags.MY_FLAG("what was measured")`:
+2. Check its condition where the measurement is. `flags.MY_FLAG("a message")` makes the flag.
 
-   - For the pilots or the samples, write a function in `receiver/diagnose.py`, and add its call to
-     the list `found` in `report` (`receiver/report.py`).
-   - For the data, extend `data_flags` in `schemes/combining/diagnose.py`.
+   - For the pilots or the samples, write a generator in `receiver/diagnose.py` that yields the
+     flag. Add `*my_flags(...)` to the tuple `found` in `report` (`receiver/report.py`).
+   - For the data, append the flag to `found` in `data_flags` (`schemes/combining/diagnose.py`).
    - A slow check, which only explains why a burst has other flags, belongs in `receiver/causes/`.
+     It runs after the rows have been marked or withheld, and it does not change them.
 
 The rest follows from the entry: whether rows are marked or withheld, whether a bench sends the
 burst again, and the advice that `qotac inspect` prints.

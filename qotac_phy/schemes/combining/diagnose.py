@@ -53,7 +53,7 @@ def data_flags(
     Parameters:
         received: The burst.
         block: Its last block of data.
-        c: `[device]`, the weights of f's sum.
+        c: `[device]`, the weights of the first sum in that block.
         nmse: The predicted NMSE of the worse stream.
         check_factor: By how much the check values have raised the error variance.
         prior_factor: By how much the readings' measured power has raised it.
