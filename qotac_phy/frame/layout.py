@@ -203,7 +203,7 @@ class Layout:
         return values.reshape(2, -1)
 
     def from_rails(self, elements: Real) -> Real:
-        """Undo `to_rails`: arrange `[burst, rail, element]` as `[burst, stream, row, width]`."""
+        """Undo `to_rails`: arrange `[i, rail, element]` as `[i, stream, row, width]`, for any i."""
         values = elements.reshape(len(elements), 2, -1, self.width)
         if self.profile.g is not None:
             return values

@@ -68,11 +68,11 @@ def load_received(
 
 
 @helper
-def load_selector(c: Complex, rotation: Complex, first: int, C: Numbers) -> None:
-    """Give each group from `first` on a column of C: c, turned by `rotation[group, device]`."""
-    for j in range(C.shape[1]):
+def load_selector(c: Complex, rotation: Complex, first: int, out: Numbers) -> None:
+    """Give each group from `first` on a column of `out`: c times `rotation[group, device]`."""
+    for j in range(out.shape[1]):
         for k in range(len(c)):
-            _put_entry(C, k, j, c[k] * rotation[first + j, k])
+            _put_entry(out, k, j, c[k] * rotation[first + j, k])
 
 
 @helper

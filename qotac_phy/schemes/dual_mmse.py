@@ -11,13 +11,18 @@ In each resource element the access point receives y = H s + w, where s = s_f + 
     u = (H_r H_rᵀ + I)⁻¹ H_r c,        cᵀ s ≈ uᵀ y_r
 
 The identity matrix stands where the paper has σ²/2, because `combine` first scales each system so
-that both the noise and the symbols have unit variance. Two facts then save most of the work:
+that both the noise and the symbols have unit variance. Three facts then save most of the work:
 
-- If f and g have the same prior (the same covariance over the devices), the real system and the
-  complex one have the same solution. The equations are then solved with the complex H, which is
-  half as large, and the real and imaginary parts of the result give the two streams.
+- uᵀ y_r equals cᵀ ŝ, where ŝ is the MMSE estimate of all devices' symbols. So the code computes ŝ
+  and adds it up, and one solution serves both functions.
+- If f and g are sent with the same power and have the same correlation between the devices, the
+  real system and the complex one have the same solution. The equations are then solved with the
+  complex H, which is half as large. The real and imaginary parts of ŝ give the two streams.
 - If the channel does not fade within the burst, it changes only by the phase that each device's
-  CFO causes. Then one matrix on each subcarrier serves the whole burst.
+  CFO causes. If the prior is also white, one matrix on each subcarrier serves the whole burst.
+
+The symbols' prior covariance C has only two eigenvalues on I and two on Q, which are called its
+*levels*. Level 0 belongs to the mean over the devices, and level 1 to the differences from it.
 
 A *group* is the data of one OFDM symbol, with its repeats if spreading is used. The functions with
 a decorator are compiled. Each entry of their matrices holds eight subcarriers, as `kernels/simd.py`
@@ -75,17 +80,17 @@ class Selectors(NamedTuple):
     @classmethod
     def of(cls, c: Real, levels: Real) -> "Selectors":
         """Prepare the sums with weights c. `levels` are C's eigenvalues, as in `LinearScheme`."""
-        root, same_prior = np.sqrt(levels), np.all(levels[0] == levels[1])
+        root, same_levels = np.sqrt(levels), np.all(levels[0] == levels[1])
         common, individual = root[: len(c)].T[..., None]
         scaled = individual * c + (common - individual) * c.mean(axis=1, keepdims=True)
-        systems = 1 if same_prior and np.all(c[0] == c[-1]) else len(c)
+        systems = 1 if same_levels and np.all(c[0] == c[-1]) else len(c)
         return cls(
             c=c,
             scaled=(scaled * np.array([[1], [1j]])[: len(c)])[:systems].astype(np.complex64),
             root=root.astype(np.float32),
             inverse_root=(1 / root).astype(np.float32),
             white=not np.ptp(levels),
-            dtype=np.dtype(np.complex64 if same_prior else np.float32),
+            dtype=np.dtype(np.complex64 if same_levels else np.float32),
         )
 
 
@@ -109,11 +114,13 @@ class Combination(NamedTuple):
 
 @helper
 def mmse(Hh: Numbers, factor: Numbers, Y: Numbers, S: Numbers) -> None:
-    """Compute the MMSE estimate ŝ for each column y. The combiner's output is then uᴴ y = cᴴ ŝ.
+    """Write the MMSE estimate ŝ for each column y of Y into the same column of S.
 
     Its two forms are equal, and `factor` is the Cholesky factor of the smaller matrix:
 
         ŝ = (Hᴴ H + I)⁻¹ Hᴴ y = Hᴴ (H Hᴴ + I)⁻¹ y
+
+    The second form is for fewer antennas than devices. It overwrites Y.
     """
     if len(Y) < len(S):
         solve(factor, Y)
@@ -124,24 +131,24 @@ def mmse(Hh: Numbers, factor: Numbers, Y: Numbers, S: Numbers) -> None:
 
 @helper
 def mmse_error(
-    H: Numbers, Hh: Numbers, factor: Numbers, C: Numbers, U: Numbers, out: Numbers
+    H: Numbers, Hh: Numbers, factor: Numbers, weights: Numbers, combiners: Numbers, out: Numbers
 ) -> None:
-    """Compute E c for each column c, where E is the covariance of the MMSE estimate's error.
+    """Compute E c for each column c of `weights`, where E is the covariance of ŝ − s.
 
-    This has two equal forms too. The second one uses the combiner u, which it writes into U:
+    This has two equal forms too. Only the second one computes u, and writes it into `combiners`:
 
         E c = (Hᴴ H + I)⁻¹ c = c − Hᴴ u,        u = (H Hᴴ + I)⁻¹ H c
     """
-    if len(U) >= len(C):
-        copy(C, out)
+    if len(combiners) >= len(weights):
+        copy(weights, out)
         solve(factor, out)
     else:
-        multiply(H, C, U)
-        solve(factor, U)
-        multiply(Hh, U, out)
-        for k in range(len(C)):
-            for j in range(C.shape[1]):
-                out[k, j] = C[k, j] - out[k, j]
+        multiply(H, weights, combiners)
+        solve(factor, combiners)
+        multiply(Hh, combiners, out)
+        for k in range(len(weights)):
+            for j in range(weights.shape[1]):
+                out[k, j] = weights[k, j] - out[k, j]
 
 
 @kernel
@@ -169,12 +176,17 @@ def combine(block: DataBlock, selectors: Selectors, snr: Real) -> Combination:
     rows, unknowns = parts * N, parts * K
     H, Hh = empty_vectors((rows, unknowns), dtype), empty_vectors((unknowns, rows), dtype)
     factor = empty_vectors((min(rows, unknowns), min(rows, unknowns)), dtype)
-    Y, U = empty_vectors((rows, columns), dtype), empty_vectors((rows, columns), dtype)
-    S, C = empty_vectors((unknowns, columns), dtype), empty_vectors((unknowns, columns), dtype)
+    # These have one column for each group: y, H ŝ and u, and then ŝ, c and E c.
+    Y = empty_vectors((rows, columns), dtype)
+    fitted = empty_vectors((rows, columns), dtype)
+    combiners = empty_vectors((rows, columns), dtype)
+    S = empty_vectors((unknowns, columns), dtype)
+    weights = empty_vectors((unknowns, columns), dtype)
+    Ec = empty_vectors((unknowns, columns), dtype)
 
     for band in slices(subcarriers):
         for start in range(0, groups, columns):
-            first = min(start, groups - columns)
+            first = min(start, groups - columns)  # The last columns may repeat some groups.
 
             # Decouple. The unknowns are C^−½ s, and I and Q of the noise get unit variance.
             if first == 0 or not shared:
@@ -189,8 +201,8 @@ def combine(block: DataBlock, selectors: Selectors, snr: Real) -> Combination:
             # Estimate the symbols, and from them the two sums.
             mmse(Hh, factor, Y, S)
             if N > K:
-                multiply(H, S, U)
-                store_distances(Y, U, first, band, residual)
+                multiply(H, S, fitted)
+                store_distances(Y, fitted, first, band, residual)
             scale_levels(S, selectors.root)
             store_symbols(S, rotation, 1, first, band, symbols)
             store_sums(symbols, selectors.c, first, columns, band, sums)
@@ -198,15 +210,15 @@ def combine(block: DataBlock, selectors: Selectors, snr: Real) -> Combination:
             # A combiner's misalignment is −E c. Its total error cᴴ E c, less the misalignment's
             # share |E c|², is the noise |u|².
             for stream in range(len(selectors.scaled)):
-                load_selector(selectors.scaled[stream], rotation, first, C)
-                mmse_error(H, Hh, factor, C, U, S)
+                load_selector(selectors.scaled[stream], rotation, first, weights)
+                mmse_error(H, Hh, factor, weights, combiners, Ec)
                 for j in range(columns):
                     total = ZERO
                     for k in range(unknowns):
-                        total += (S[k, j].conjugate() * (C[k, j] - S[k, j])).real
+                        total += (Ec[k, j].conjugate() * (weights[k, j] - Ec[k, j])).real
                     noise[stream, first + j, band] = np.maximum(total, SMALLEST_NMSE)
-                scale_levels(S, selectors.inverse_root)
-                store_symbols(S, rotation, -1, first, band, misalignment[stream])
+                scale_levels(Ec, selectors.inverse_root)
+                store_symbols(Ec, rotation, -1, first, band, misalignment[stream])
 
     if len(selectors.scaled) < streams:  # The combiner of g is j times that of f.
         copy_to_second_stream(noise, misalignment)

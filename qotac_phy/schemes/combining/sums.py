@@ -7,6 +7,9 @@ The steps are:
    check values. These are known symbols that the devices send among their data (`check_values.py`).
 3. Sums whose readings lie far from the prior are solved again (`outliers.py`).
 4. The post-processing function ψ turns the sums into f and g (`frame/postprocessing.py`).
+
+Steps 1 to 3 are done for each *part* of the burst. Q-OTAC sends f and g together in one part, and
+the conventional scheme sends them in two. An interval reaches a *half width* to each side of a sum.
 """
 
 import operator
@@ -48,9 +51,9 @@ class _Target(NamedTuple):
 
     #: Their weights are scaled so that uncorrelated readings give a sum of unit variance.
     selectors: Selectors
-    #: `[I or Q, device]`, the largest symbol that a reading can give.
+    #: `[I or Q, device]`, the largest size of a symbol whose reading is in its stated range.
     limits: Real
-    #: `[stream]`, the largest sum that readings can give.
+    #: `[stream]`, the largest size of a sum of such symbols. A larger one must be interference.
     reach: Real
     #: `[stream]`, the sums' variance under the prior.
     variance: list[float]
@@ -65,8 +68,9 @@ class _Target(NamedTuple):
 class _PartSums(NamedTuple):
     #: `[3, stream, group, subcarrier]`: the sums, their error variances and their half widths.
     estimates: Real
-    #: The factors by which the check values and the readings' power have raised the variance.
+    #: The factor by which the check values have raised the error variance.
     check_factor: float
+    #: The factor by which the readings' measured power has raised it.
     prior_factor: float
     #: Whether interference has hit some of the data.
     disturbed: bool
@@ -128,42 +132,43 @@ def _estimate_part(
     combination = combine(block, target.selectors, received.channel.snr)
     if received.combiner is not None:
         combination = combine_with(received.combiner, block, c, mean_gain(received), combination)
-    sums, noise, e = combination[:3]
+    sums, noise, misalignment = combination[:3]
 
     # Look at the estimated symbols for readings that do not follow the prior.
     data, checks = _data_mask(layout, rows), layout.check_elements.ravel()
-    spare, count = block.spare_antennas, layout.pairs(rows) * layout.width
-    dimensions = layout.devices + min(spare, 0)
-    others = checks, count, dimensions, combination.symbols, sums, 1 / sum(target.variance)
-    statistics, ratio, suspects, load = _examine_symbols(data, *others)
+    spare_antennas, elements = block.spare_antennas, layout.pairs(rows) * layout.width
+    dimensions = layout.devices + min(spare_antennas, 0)  # So many symbols can be told apart.
+    others = checks, elements, dimensions, combination.symbols, sums, 1 / sum(target.variance)
+    statistics, power_ratio, suspects, load = _examine_symbols(data, *others)
     outliers = None if suspects is None else find_outliers(*suspects, statistics, data)
     if outliers is not None:
         ordinary = data.copy()
         ordinary[outliers] = 0
-        statistics, ratio, _, _ = _examine_symbols(ordinary, *others)
+        statistics, power_ratio, _, _ = _examine_symbols(ordinary, *others)
 
     # The misalignment's error, for the readings' measured power if that differs from the prior.
     levels, prior_factor = layout.scheme.sent_levels[part], 1.0
-    misalignment, bound, share = misalignment_errors(e, levels, target.limits, noise)
-    if count and prior_may_matter(ratio, layout.devices, dimensions, share):
-        factors = misalignment_factors(layout, part, block, e, statistics[:, 1], count)
-        misalignment *= factors[:, None, None]
+    variance, bound, share = misalignment_errors(misalignment, levels, target.limits, noise)
+    if elements and prior_may_matter(power_ratio, layout.devices, dimensions, share):
+        powers = statistics[:, 1]
+        factors = misalignment_factors(layout, part, block, misalignment, powers, elements)
+        variance *= factors[:, None, None]
         prior_factor = 1 + share * (factors.max() - 1)
 
     # The other terms of the error budget.
     checked = compare_checks(layout, part, combination, c)
-    if spare < 0:
+    if spare_antennas < 0:
         # Some of the devices' power is invisible, so the largest possible load must be assumed.
         load.fill(target.peak_power)
     estimates = error_budget(
         sums,
         noise,
-        misalignment,
+        variance,
         bound,
         block.noise_variance,
         block.channel_error_variance,
         received.channel.noise_margin,
-        _interference(combination, checked, spare),
+        _interference(combination, checked, spare_antennas),
         load,
         checked.ratio,
         checked.excess,
@@ -174,7 +179,9 @@ def _estimate_part(
     if outliers is not None:
         keep_sums = received.combiner is not None
         disturbed |= _replace_outliers(estimates, block, outliers, target, keep_sums)
-    return _PartSums(estimates, 1 + (1 - share) * (checked.ratio - 1), prior_factor, disturbed)
+    # The check values scale only the noise, and not the misalignment's `share` of the variance.
+    check_factor = 1 + (1 - share) * (checked.ratio - 1)
+    return _PartSums(estimates, check_factor, prior_factor, disturbed)
 
 
 @kernel
@@ -189,8 +196,11 @@ def _examine_symbols(
 ) -> tuple[Real, float, tuple[Real, Real] | None, Real]:
     """Measure the power of the estimated symbols in the `count` elements where `data` is 1.
 
-    Returns the results of `power_statistics` and `significant_ratio`, those of `level_powers` and
-    `outlier_limits` if there may be an outlier, and that of `transmit_load`.
+    Returns:
+        The mean and the largest power of each level (`power_statistics`).
+        The data's power over the check values', or 0 if they agree (`significant_ratio`).
+        The powers and their limits if one is above its limit, or None (`outlier_limits`).
+        How much more than usual is sent around each element (`transmit_load`).
     """
     powers = level_powers(symbols)
     statistics = power_statistics(powers, data, checks)
@@ -219,10 +229,11 @@ def _zeros(shape: tuple[int, ...]) -> Real:
 def _replace_outliers(
     estimates: Real, block: DataBlock, elements: Integer, target: _Target, keep_sums: bool
 ) -> bool:
-    """Put the outliers' own solution in place, and return True if one must be interference.
+    """Solve again in the `elements` whose readings are far from the prior, and update `estimates`.
 
     With `keep_sums`, a user's combiner keeps its sums, and their distance from the better solution
-    counts as error. Either way, the new interval contains the linear combiner's.
+    counts as error. Either way, the new interval contains the old one. Returns True if no readings
+    in their range explain one of the elements, which must then hold interference.
     """
     sums, variance, half_width = estimates.reshape(3, len(target.scale), -1)
     better = solve_outliers(block, elements, target.selectors.c, target.limits)
@@ -243,7 +254,7 @@ def _target(layout: Layout, part: int, active_bytes: bytes, gain_bytes: bytes) -
     """Return the wanted sums. The header's arrays are given as bytes, as the cache needs them."""
     codec, streams = codec_of(layout.profile), list(layout.scheme.parts[part])
     active, gains = np.frombuffer(active_bytes, bool), np.frombuffer(gain_bytes).reshape(2, -1)
-    weights = codec.spreads / gains * active
+    weights = codec.spreads / gains * active  # A device that sent no data is not in the sum.
     norm = np.maximum(np.sqrt(np.vecdot(weights, weights))[:, None], 1e-200)
     amplitudes = layout.scheme.amplitudes[:, None]
     largest = np.minimum(gains * codec.limits, 1e9)
