@@ -231,16 +231,16 @@ def orthonormalise(
 
 @helper
 def correlate_band(
-    rows: Complex, dirichlet: Real, frequency: float, centres: Real, combiner: Complex
+    rows: Complex, dirichlet: Real, frequency: float, centres: Real, interpolation: Complex
 ) -> Complex:
     """Correlate `rows[row, window, subcarrier]` with a spur at each point of one band.
 
     `dirichlet[node, subcarrier]` gives each window's spectrum at the band's nodes. The phase that
     the band's centre `frequency` has at the window's centre is removed. Then
-    `combiner[window and node, point]` interpolates between the nodes, and adds the windows.
+    `interpolation[window and node, point]` interpolates between the nodes, and adds the windows.
     """
-    nodes, points = len(dirichlet), combiner.shape[1]
-    spectra = np.empty((len(rows), len(combiner)), np.complex64)
+    nodes, points = len(dirichlet), interpolation.shape[1]
+    spectra = np.empty((len(rows), len(interpolation)), np.complex64)
     out = np.empty((len(rows), points), np.complex64)
     for w in range(len(centres)):
         phase = np.complex64(unit_phasor(-frequency * centres[w]))
@@ -253,9 +253,9 @@ def correlate_band(
     for row in range(len(rows)):
         for p in slices(points):
             re = im = ZERO
-            for i in range(len(combiner)):
-                re += spectra[row, i].real * combiner[i, p]
-                im += spectra[row, i].imag * combiner[i, p]
+            for i in range(len(interpolation)):
+                re += spectra[row, i].real * interpolation[i, p]
+                im += spectra[row, i].imag * interpolation[i, p]
             out[row, p] = re + 1j * im
     return out
 

@@ -45,7 +45,7 @@ def decode_burst(window: Window, layout: Layout, options: Options) -> Burst | No
 
     # Fine timing, CFO and SFO, the Doppler test, and the noise, all from the pilots.
     pilots = analyse_pilots(samples, layout, preamble.sync)
-    if pilots.has_spurs:  # These come first, because a spur looks like IQ imbalance.
+    if pilots.may_have_spurs:  # These come first, because a spur looks like IQ imbalance.
         samples, pilots = without_spurs(samples, layout, pilots)
     if pilots.has_dc_or_iq_imbalance:
         samples, pilots = without_dc_and_iq_imbalance(samples, layout, pilots)

@@ -46,7 +46,7 @@ class PilotAnalysis:
     spur_residual: SpurResidual | None = None
 
     @property
-    def has_spurs(self) -> bool:
+    def may_have_spurs(self) -> bool:
         """Whether spurs are worth a search. A strong one may show only as coloured noise."""
         return self.spur_power is not None or self.noise.coloured
 
@@ -73,7 +73,7 @@ def analyse_pilots(
     grid = demodulate_pilots(samples, layout, sync, regressors=True)
     tables = _tables(layout, len(samples))
     fit = static = _fit_channel(grid, whitener, False, *tables)
-    if static.moves:
+    if static.fading_found:
         fit = _fit_channel(grid, whitener, True, *tables)
 
     # What the channel does not explain gives the noise and the impairments.
@@ -84,8 +84,9 @@ def analyse_pilots(
         noise = coloured_noise(fit.covariance, fit.freedom, pilot_power, floor)
     spur_power = detect_spurs(layout, grid, static.weak, noise)
     dc_and_iq = None if fit.dc_and_iq is None else significant_dc_and_iq(fit.dc_and_iq, fit.freedom)
+    moving = static.fading_found
     return PilotAnalysis(
-        sync, fit.phases, fit.rotation, static.moves, fit.channel, noise, spur_power, dc_and_iq
+        sync, fit.phases, fit.rotation, moving, fit.channel, noise, spur_power, dc_and_iq
     )
 
 
@@ -94,10 +95,12 @@ class _Fit(NamedTuple):
     phases: Real
     rotation: Complex
     channel: Complex
-    #: The channel's power gain, summed over the devices, and whether it changes between the blocks.
+    #: The channel's power gain, summed over the devices.
     power: float
-    moves: bool
-    #: `[device, block, antenna, pilot]`, the part of the gains on the delay basis' weak vectors.
+    #: Whether the channel changes between the pilot blocks by more than the noise explains.
+    fading_found: bool
+    #: `[device, block, antenna, pilot]`, the part of the gains on the weak vectors of the delay
+    #: basis. A channel has almost no power there, so this shows spurs.
     weak: Complex
     #: The residual's degrees of freedom, and results of `sample_covariance` and `fit_dc_and_iq`.
     freedom: int
@@ -119,7 +122,7 @@ def _tables(
 def _fit_channel(
     grid: Complex,
     whitener: Complex,
-    moving: bool,
+    allow_fading: bool,
     limit: float,
     places: PilotPlaces,
     basis: DelayBasis,
@@ -127,28 +130,45 @@ def _fit_channel(
     filters: Real,
     hops: Integer,
 ) -> _Fit:
-    """Split the pilot gains into a residual and a channel, which is static unless `moving`."""
+    """Split the pilot gains into a channel and a residual.
+
+    Parameters:
+        grid: `[row, symbol, subcarrier]`, the pilot symbols. Its 2N + 1 rows are the N antennas,
+            their N conjugates, and a constant. The last N + 1 go through the same steps as the
+            antennas, and so they show what IQ imbalance and a DC offset would leave behind.
+        whitener: `[antenna, antenna]`, or an empty matrix for white noise.
+        allow_fading: If false, the channel is taken to be the same in all pilot blocks.
+        limit: The limit of the test for white noise, from `white_limit`.
+        places: Where the pilots are.
+        basis: The delay basis.
+        shares: How phases are interpolated between the blocks, from `step_shares`.
+        filters: How fading gains are interpolated within a block, from `interpolators`.
+        hops: The symbol of its block in which each pilot is sent, from `interpolators`.
+    """
     gains, antennas = gather_pilots(grid, places.elements, places.inverse), len(grid) // 2
     devices, blocks, rows, pilots = gains.shape
 
     # A static channel is the same in every pilot block, once each device's phase is removed.
     whitened = mix_antennas(gains, whitener, 1.0) if len(whitener) else gains
     phases = interpolate_phases(whitened, antennas, shares)
-    if moving:
+    if allow_fading:
         straighten(phases)
     rotation = remove_phases(gains, phases, places.symbols)
-    if moving and len(filters) > 1:
+    if allow_fading and len(filters) > 1:
         gains = at_block_middles(gains, filters, hops)
 
-    # The channel lies in the first vectors of the delay basis.
-    x = multiply_by_comb(gains, rows, 0, basis.vectors)
-    weak = multiply_by_comb(x, antennas, basis.strong, basis.weak_to_pilots)
-    channel, rest, energy = split_off_channel(x, basis.used_mask, antennas, basis.strong * moving)
-    moves = is_moving(rest, basis, blocks, devices * antennas)
+    # The channel lies in the first vectors of the delay basis. If it fades, the coefficients of the
+    # strong vectors may differ from block to block.
+    coefficients = multiply_by_comb(gains, rows, 0, basis.vectors)
+    weak = multiply_by_comb(coefficients, antennas, basis.strong, basis.weak_to_pilots)
+    changing = basis.strong if allow_fading else 0
+    channel, rest, energy = split_off_channel(coefficients, basis.used_mask, antennas, changing)
+    residual = coefficients  # The channel has been subtracted from them in place.
+    fading = is_moving(rest, basis, blocks, devices * antennas)
 
-    freedom = devices * (blocks * pilots - basis.used - moving * basis.strong * (blocks - 1))
-    variance, covariance = sample_covariance(x, antennas, freedom, limit)
-    dc_and_iq, power = fit_dc_and_iq(x, freedom), energy / (antennas * pilots)
+    freedom = devices * (blocks * pilots - basis.used - changing * (blocks - 1))
+    variance, covariance = sample_covariance(residual, antennas, freedom, limit)
+    dc_and_iq, power = fit_dc_and_iq(residual, freedom), energy / (antennas * pilots)
     return _Fit(
-        phases, rotation, channel, power, moves, weak, freedom, variance, covariance, dc_and_iq
+        phases, rotation, channel, power, fading, weak, freedom, variance, covariance, dc_and_iq
     )

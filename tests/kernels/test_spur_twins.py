@@ -93,11 +93,11 @@ def test_the_orthonormal_rows_and_their_levels():
 
 
 def test_the_correlations_in_a_band():
-    rows, dirichlet, combiner = single(0, 2, 3, 16), real(1, 5, 16), single(2, 15, 24)
+    rows, dirichlet, interpolation = single(0, 2, 3, 16), real(1, 5, 16), single(2, 15, 24)
     centres = RNG(3).random(3) * 1e4
     spectra = rows @ dirichlet.T * np.exp(-2j * np.pi * 0.3 * centres[:, None])
-    found = spurs.correlate_band(rows, dirichlet, 0.3, centres, combiner)
-    assert_allclose(found, spectra.reshape(2, -1) @ combiner, atol=1e-4)
+    found = spurs.correlate_band(rows, dirichlet, 0.3, centres, interpolation)
+    assert_allclose(found, spectra.reshape(2, -1) @ interpolation, atol=1e-4)
 
 
 @pytest.mark.parametrize("seed", range(4))

@@ -28,13 +28,17 @@ _DISTORTION = 2e-5
 
 
 class NullGrid(NamedTuple):
-    """Where the null resource elements of a layout are. A window is the FFT input of a symbol."""
+    """Where the null resource elements of a layout are.
+
+    In this folder, a *window* is the FFT window of one symbol, and not that of a whole burst.
+    """
 
     #: `[window]`, the nominal starts of the pilot symbols, the header symbols and the signature.
     starts: Real
     #: The time from the earliest window to the latest, in samples.
     span: float
     #: `[window, subcarrier]`, 0 where the header or the signature may be sent, and 1 elsewhere.
+    #: It is 1 on the pilots too, because the projection removes those.
     mask: Real
     #: `[comb, vector, pilot]`, an orthonormal basis of the null space of each comb.
     null_basis: Real
@@ -42,14 +46,16 @@ class NullGrid(NamedTuple):
     #: the fraction of it that lies in the null space.
     total_count: int
     count_per_subcarrier: Real
-    #: `[device, block, pilot]`: the window of each pilot, its flat index into
-    #: `[window, subcarrier]`, and its flat index into `[device, symbol]`.
+    #: `[device, block, pilot]`, the window of each pilot.
     pilot_windows: Integer
+    #: `[device, block, pilot]`, each pilot's flat index into `[window, subcarrier]`.
     pilot_indices: Integer
-    pilot_symbols: Integer
-    #: `[device, 1, pilot]`: the frequency of each pilot, and the conjugate of its phasor.
+    #: `[device, block, pilot]`, each pilot's flat index into `rotation[device, symbol]`.
+    rotation_indices: Integer
+    #: `[device, 1, pilot]`, the frequency of each pilot, in cycles per sample.
     pilot_frequencies: Real
-    pilot_phases: Complex
+    #: `[device, 1, pilot]`, the unit phasor that undoes the phase with which each pilot is sent.
+    pilot_conjugates: Complex
 
 
 @lru_cache(maxsize=64)
@@ -86,9 +92,9 @@ def null_grid(layout: Layout) -> NullGrid:
         count_per_subcarrier=fractions.sum(axis=0),
         pilot_windows=windows,
         pilot_indices=np.ascontiguousarray(indices),
-        pilot_symbols=layout.symbols * devices[:, None, None] + symbols[windows],
+        rotation_indices=layout.symbols * devices[:, None, None] + symbols[windows],
         pilot_frequencies=subcarriers[combs][:, None] / layout.fft_size,
-        pilot_phases=pilots.conj() / np.abs(pilots),
+        pilot_conjugates=pilots.conj() / np.abs(pilots),
     )
 
 
@@ -104,12 +110,17 @@ def _null_basis(layout: Layout) -> Real:
 class SpurModel(NamedTuple):
     """All that a spur's response in one burst depends on. See `fill_spur_rows`."""
 
+    #: As in `NullElements`.
     centres: Real
+    #: As in `Layout`.
     subcarriers: Integer
     fft_size: int
+    #: As in `NullGrid`.
     mask: Real
     pilot_indices: Integer
-    pilot_phases: Complex
+    #: `[device, block, pilot]`, the unit phasor that undoes all known phases of each pilot.
+    pilot_phasors: Complex
+    #: As in `NullGrid`.
     null_basis: Real
 
 
@@ -120,7 +131,7 @@ def fill_spur_rows(model: SpurModel, frequencies: Real, out: Complex, derivative
         frequencies, model.centres, model.subcarriers, model.fft_size, model.mask, out, derivatives
     )
     for rows in out, derivatives:
-        remove_pilots(rows, model.pilot_indices, model.pilot_phases, model.null_basis)
+        remove_pilots(rows, model.pilot_indices, model.pilot_phasors, model.null_basis)
 
 
 class NullElements:
@@ -140,10 +151,11 @@ class NullElements:
 
         # The phases are measured at the centre of each window, and not at the start of the symbol,
         # because a spur's response is simplest there. The pilots then have a known phase slope.
-        # `demodulate` begins each window half a prefix early, so the prefix is given as F − 1.
+        # `demodulate` begins each window half a cyclic prefix before the given time. So a prefix of
+        # one sample less than the FFT size centres the window on that time.
         elements = demodulate(samples, layout, Sync(0.0, sync.cfo, 0.0), self.centres, size - 1)
         slope = phasor((starts - self.centres).take(grid.pilot_windows) * grid.pilot_frequencies)
-        phases = grid.pilot_phases * slope * rotation.take(grid.pilot_symbols).conj()
+        phases = grid.pilot_conjugates * slope * rotation.take(grid.rotation_indices).conj()
         pilots = grid.pilot_indices, phases, grid.null_basis
         self.model = SpurModel(self.centres, layout.subcarriers, size, grid.mask, *pilots)
 

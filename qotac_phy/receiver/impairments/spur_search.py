@@ -1,12 +1,15 @@
 """Search for the frequencies that would improve a fit of spurs.
 
-A spur with the response p explains the share ‖E pᴴ‖² / ‖p⊥‖² of the whitened residual E, where p⊥
-is the part of p that is orthogonal to the known spurs. This score is the statistic of the
-generalised likelihood ratio test (GLRT) for noise with an unknown covariance across the antennas.
+The *response* p of a frequency is what a spur of unit amplitude at that frequency would put into
+the null resource elements. E is `[antenna, element]`: what was received there, less the known
+spurs, and whitened. A further spur explains the share ‖E pᴴ‖² / ‖p⊥‖² of E, where p⊥ is the part of
+p that is orthogonal to the known spurs. This *score* is the statistic of the generalised likelihood
+ratio test (GLRT) for noise with an unknown covariance across the antennas.
 
-The score is computed on a fine grid of frequencies, in a few bands. A band is one subcarrier
-spacing wide. The spectrum of one FFT window is smooth across a band, so it is computed at five
-nodes and interpolated by a polynomial. The windows are then added coherently.
+The score is computed in a few *bands*, each of them one subcarrier spacing wide, at many *points*
+of each band. The spectrum of one FFT window is smooth across a band. So it is computed only at five
+frequencies, the *nodes*, and a polynomial gives it at the points. The windows are then added
+coherently.
 """
 
 import math
@@ -35,6 +38,8 @@ _LEAST_SHARE = 0.05
 # The bands of this many of the strongest subcarriers are searched. More would only cost time,
 # because the search is repeated after each new spur.
 _STRONGEST = 4
+# A known spur within this many subcarrier spacings of its band's edge may be in the next band.
+_NEAR_EDGE = 0.2
 # At the edge of a comb, so little of a spur shows that a little distortion would look like a strong
 # spur. So ‖p‖² is taken to be at least this share of the spur's energy in one whole symbol. This is
 # empirical: see test_a_burst_without_spurs_is_returned_as_it_is.
@@ -57,9 +62,9 @@ def best_candidate(nulls: NullElements, fit: SpurFit) -> SpurCandidate:
     rows, weights = fit.rows.reshape(-1, *grid.mask.shape), fit.freedom / grid.count_per_subcarrier
     rows, levels = orthonormalise(fit.factor, rows, fit.spurs, weights)
     bands = _choose_bands(layout, fit, levels)
-    offsets, combiner = _fine_grid(layout)
+    offsets, interpolation = _fine_grid(layout)
     best, point, score = _search_bands(
-        rows, fit.spurs, nulls.centres, *_band_tables(layout, bands), combiner
+        rows, fit.spurs, nulls.centres, *_band_tables(layout, bands), interpolation
     )
     offset = offsets.item(0) + point * (offsets.item(1) - offsets.item(0))
     return SpurCandidate((bands[best] + offset) / layout.fft_size, score, levels)
@@ -73,12 +78,14 @@ def _search_bands(
     frequencies: Real,
     dirichlet: Real,
     energies: Real,
-    combiner: Complex,
+    interpolation: Complex,
 ) -> tuple[int, float, float]:
     """Return the band, the fractional point and the height of the highest peak of the score."""
     best = 0, 0.0, 0.0
     for band in range(len(frequencies)):
-        correlations = correlate_band(rows, dirichlet[band], frequencies[band], centres, combiner)
+        correlations = correlate_band(
+            rows, dirichlet[band], frequencies[band], centres, interpolation
+        )
         point, score = highest_peak(correlations, spurs, energies[band], _LEAST_SHARE)
         if score > best[2]:
             best = band, point, score
@@ -88,12 +95,14 @@ def _search_bands(
 def _choose_bands(layout: Layout, fit: SpurFit, levels: Real) -> tuple[int, ...]:
     """Return the subcarriers at the centres of the bands to search.
 
-    A known spur near the edge of its band also brings the next band. The DC subcarrier is always
-    searched, because it is not demodulated and so has no level.
+    They are the strongest subcarriers, the two neighbours of the very strongest, and the bands of
+    the known spurs. The DC subcarrier is always searched, because it is not demodulated and so has
+    no level.
     """
     strongest = layout.subcarriers[levels.argsort()[-_STRONGEST:]].tolist()
     positions = [f * layout.fft_size for f in fit.frequencies.tolist()]
-    known = [round(position + margin) for position in positions for margin in (-0.2, 0.2)]
+    margins = -_NEAR_EDGE, _NEAR_EDGE
+    known = [round(position + margin) for position in positions for margin in margins]
     return tuple(sorted({0, *strongest, strongest[-1] - 1, strongest[-1] + 1, *known}))
 
 
@@ -113,10 +122,10 @@ def _fine_grid(layout: Layout) -> tuple[Real, Complex]:
     grid = null_grid(layout)
     points = WIDTH * math.ceil((_OVERSAMPLING * grid.span // layout.fft_size + 2) / WIDTH) - 2
     offsets = (np.arange(-1, points + 1) + 0.5) / points - 0.5
-    interpolation = np.vander(offsets, len(_NODES)) @ np.linalg.inv(np.vander(_NODES))
+    polynomial = np.vander(offsets, len(_NODES)) @ np.linalg.inv(np.vander(_NODES))
     phases = phasor(-np.outer(grid.starts, offsets / layout.fft_size))
-    combiner = (phases[:, None] * interpolation.T).astype(np.complex64, order="C")
-    return offsets, combiner.reshape(-1, len(offsets))
+    interpolation = (phases[:, None] * polynomial.T).astype(np.complex64, order="C")
+    return offsets, interpolation.reshape(-1, len(offsets))
 
 
 @lru_cache(maxsize=512)
@@ -159,7 +168,12 @@ def alias_losses(nulls: NullElements, fit: SpurFit) -> tuple[Real, Real]:
 
 
 def _losses(nulls: NullElements, fit: SpurFit, frequencies: Real) -> Real:
-    """Return the log-likelihood that is lost if one spur moves to `frequencies[choice, spur]`."""
+    """Return the log-likelihood that is lost if one spur moves to `frequencies[choice, spur]`.
+
+    Each spur in turn is left out of the fit. The loss is the score of its present frequency, less
+    the score of the new one, times the degrees of freedom. The fit's factor gives both scores
+    without a new fit.
+    """
     spurs = fit.spurs
     responses = nulls.responses(frequencies.ravel())
     overlaps = (responses.conj() @ fit.rows.T @ fit.factor.T).reshape(*frequencies.shape, -1)
