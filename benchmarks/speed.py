@@ -35,7 +35,7 @@ from qotac_phy.metrics.synthetic import DEMO_PROFILE, draw_readings
 from qotac_phy.schemes import layout_of
 from qotac_phy.transmitter.device import with_pause
 
-RELEASE, CHECKOUT, ROUNDS = "9c3802b", Path(__file__).resolve().parents[1], 7
+RELEASE, CHECKOUT, ROUNDS = "9c3802b", Path(__file__).resolve().parents[1], 21
 # Bursts and settings of each simulated capture, at 20 dB.
 CAPTURES: dict[str, tuple[int, dict[str, Any]]] = {
     "N = K = 2": (500, {"antennas": 2, "devices": 2}),
