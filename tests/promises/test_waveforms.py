@@ -15,7 +15,8 @@ READINGS = np.array([[0, 1.25, 7.5, 9.99], [10, 3, 0.5, 6]])
 
 def burst(tables):
     link = checked_profile(json.loads(tables))
-    return Transmitter(link, 1).burst(*READINGS[: len(link.streams)], number=7)
+    inputs = {"data": [0, 3, 1, 2]} if link.scheme == "icc" else None
+    return Transmitter(link, 1).burst(*READINGS[: len(link.streams)], inputs=inputs, number=7)
 
 
 @pytest.mark.parametrize("path", FILES, ids=lambda path: path.stem)
