@@ -62,7 +62,8 @@ def sample_covariance(
     """
     covariance, trace, squares = scatter_matrix(residual, antennas, 1 / freedom)
     spread = antennas * squares / (trace**2 + 1e-60) - 1
-    return trace / antennas, None if freedom * antennas * spread < limit else covariance
+    coloured = None if freedom * antennas * spread < limit else covariance
+    return trace / antennas, coloured
 
 
 @lru_cache(maxsize=64)

@@ -222,4 +222,5 @@ def combine(block: DataBlock, selectors: Selectors, snr: Real) -> Combination:
 
     if len(selectors.scaled) < streams:  # The combiner of g is j times that of f.
         copy_to_second_stream(noise, misalignment)
-    return Combination(sums, noise, misalignment, symbols, residual if N > K else None)
+    measured_residual = residual if N > K else None
+    return Combination(sums, noise, misalignment, symbols, measured_residual)

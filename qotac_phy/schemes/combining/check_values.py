@@ -102,7 +102,8 @@ def _compare(
     count = max(calm, 1)
     ratio = _significant_part(total / count, streams * count)
     excess = max(min(measured - predicted, (ratio - 1) * predicted) / count, 0.0)
-    return ratio, excess, uneven, ratios if calm < ratios.size else None, (check_limit, group_limit)
+    suspects = ratios if calm < ratios.size else None
+    return ratio, excess, uneven, suspects, (check_limit, group_limit)
 
 
 @helper

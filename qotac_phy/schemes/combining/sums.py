@@ -209,7 +209,8 @@ def _examine_symbols(
         suspect |= statistics[row, 2] > limits[row]
     ratio = significant_ratio(statistics, count * len(checks) / (count + len(checks)), dimensions)
     load = transmit_load(powers, sums, 1 / symbols.shape[1], sum_scale)
-    return statistics, ratio, (powers, limits) if suspect else None, load
+    suspects = (powers, limits) if suspect else None
+    return statistics, ratio, suspects, load
 
 
 def _interference(combination: Combination, checked: CheckResult, spare_antennas: int) -> Real:
