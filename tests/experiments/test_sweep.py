@@ -65,9 +65,9 @@ def test_a_function_of_ones_own_can_be_swept():
 def test_a_killed_sweep_resumes(qotac):
     line = "sweep link.toml --vary snr_db=0:30:10 --trials 100 --workers 1 --out"
     journal = Path("killed.csv.progress")
-    with subprocess.Popen(
-        [sys.executable, "-m", "qotac_phy", *line.split(), "killed.csv"]
-    ) as process:
+    command = [sys.executable, "-m", "qotac_phy", *line.split(), "killed.csv"]
+    # On Python 3.14, a warning follows the kill, and it would mix with the next command's output.
+    with subprocess.Popen(command, stderr=subprocess.DEVNULL) as process:
         while process.poll() is None and not (
             journal.exists() and journal.read_text().count("\n") > 3
         ):
