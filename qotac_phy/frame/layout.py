@@ -203,7 +203,10 @@ class Layout:
         return values.reshape(2, -1)
 
     def from_rails(self, elements: Real) -> Real:
-        """Undo `to_rails`: arrange `[i, rail, element]` as `[i, stream, row, width]`, for any i."""
+        """Undo `to_rails`: arrange `[array, rail, element]` as `[array, stream, row, width]`.
+
+        The first axis lets several arrays, such as sums and their errors, be arranged at once.
+        """
         values = elements.reshape(len(elements), 2, -1, self.width)
         if self.profile.g is not None:
             return values

@@ -133,8 +133,9 @@ def scale_levels(X: Numbers, factors: Real) -> None:
         common = (factors[part, 0] - own) / np.float32(devices)
         for j in range(X.shape[1]):
             total = X[first, j] * common
-            for k in range(first + 1, first + devices if common else 0):
-                total += X[k, j] * common
+            if common:  # It is 0 if the devices' readings are uncorrelated.
+                for k in range(first + 1, first + devices):
+                    total += X[k, j] * common
             for k in range(first, first + devices):
                 X[k, j] = own * X[k, j] + total
 
@@ -166,7 +167,9 @@ def data_channel(
                     # A static channel's basis has unit size, but for its rounding errors.
                     share += power(factor if terms == 1 else value) / repeats
                 shares[k, j] = share
-        for c in slices(subcarriers if g < len(variance) else 0):
+        if g >= len(variance):
+            continue
+        for c in slices(subcarriers):
             rest = sent
             for k in range(devices):
                 for j in range(terms):

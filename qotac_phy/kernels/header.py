@@ -74,6 +74,6 @@ def heard_devices(
         for i in slices(bits):
             agreement = np.minimum(np.maximum(scale * signs[i] * soft[k, i], -limit), limit)
             total, squares = total + agreement, squares + agreement * agreement
-            lowest = min(lowest, -(-agreement).max())
+            lowest = min(lowest, -(-agreement).max())  # A vector has no `min`.
         heard[k] = significance[k] > least[0] and total.sum() > least[1] * math.sqrt(squares.sum())
     return heard, lowest

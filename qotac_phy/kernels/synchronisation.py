@@ -87,7 +87,7 @@ def fit_phase_line(gains: Complex, subcarriers: Real) -> tuple[float, float]:
     magnitudes as the weights.
     """
     devices, blocks, antennas, pilots = gains.shape
-    steps, total, rise, run = np.empty(pilots, np.complex64), 0j, 0.0, 1e-30
+    steps, total, covariance, variance = np.empty(pilots, np.complex64), 0j, 0.0, 1e-30
     for k in range(devices):
         own = 0j
         for some in slices(pilots):
@@ -96,14 +96,16 @@ def fit_phase_line(gains: Complex, subcarriers: Real) -> tuple[float, float]:
                 for n in range(antennas):
                     step += gains[k, b, n, some].conjugate() * gains[k, b + 1, n, some]
             steps[some], own = step, own + step.sum()
-        mass, x, xx, y, xy = 1e-30, 0.0, 0.0, 0.0, 0.0
+        # These are the weighted sums of 1, x, x², y and x y, for the subcarrier x and the phase y.
+        ones, x, xx, y, xy = 1e-30, 0.0, 0.0, 0.0, 0.0
         for t in range(pilots):
             weight, at = math.sqrt(power(steps[t])), subcarriers[k, t]
             angle = weight * angle_in_cycles(np.complex64(steps[t] * own.conjugate()))
-            mass, x, xx = mass + weight, x + weight * at, xx + weight * at * at
+            ones, x, xx = ones + weight, x + weight * at, xx + weight * at * at
             y, xy = y + angle, xy + angle * at
-        total, rise, run = total + own, rise + xy - x * y / mass, run + xx - x * x / mass
-    return angle_in_cycles(np.complex64(total)), rise / run
+        total += own
+        covariance, variance = covariance + xy - x * y / ones, variance + xx - x * x / ones
+    return angle_in_cycles(np.complex64(total)), covariance / variance
 
 
 @helper

@@ -72,7 +72,11 @@ class Signature(NamedTuple):
 
 @lru_cache(maxsize=64)
 def _preamble_patterns(layout: Layout) -> Real:
-    """Return 1 on the preamble's FFT bins under each whole CFO, and then the same mirrored."""
+    """Return `[pattern, bin]`, which is 1 on the FFT bins that the preamble would occupy.
+
+    The first half has one pattern for each integer CFO. The second half has their mirror images,
+    which appear if I and Q are swapped.
+    """
     reach = int(MAX_CFO * layout.segment)
     shifts = np.arange(-reach, reach + 1)[:, None]
     bins = layout.subcarriers[training.preamble_mask(layout)] // COMBS

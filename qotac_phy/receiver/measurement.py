@@ -111,6 +111,7 @@ def _by_device(
         out[0, k] = units[0] * angle_in_cycles(correlation)
         out[1, k] = units[1] * (phases[k, -1] - phases[k, 0])
         out[2, k], out[3, k] = 10 * math.log10(units[2] * snr[k]), doppler_hz[k]
-        for row in range(0 if heard[k] else 4):
-            out[row, k] = math.nan
+        if not heard[k]:
+            for row in range(len(out)):
+                out[row, k] = math.nan
     return out

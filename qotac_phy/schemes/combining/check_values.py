@@ -93,16 +93,16 @@ def _compare(
     group_limit = max(_DISTURBED_GROUP * (2 / streams) ** 0.5 * median, 2.0)
     uneven = worst > min(group_limit, _UNEVEN_GROUPS * best)
 
-    calm, predicted, measured, total = 0, 0.0, 0.0, 0.0
+    undisturbed, predicted, measured, total = 0, 0.0, 0.0, 0.0
     for g in range(groups):
         for i in range(checks):
             if ratios[g, i] <= check_limit and means[g] <= group_limit:
                 predicted, measured = predicted + errors[0, g, i], measured + errors[1, g, i]
-                calm, total = calm + 1, total + ratios[g, i]
-    count = max(calm, 1)
+                undisturbed, total = undisturbed + 1, total + ratios[g, i]
+    count = max(undisturbed, 1)
     ratio = _significant_part(total / count, streams * count)
     excess = max(min(measured - predicted, (ratio - 1) * predicted) / count, 0.0)
-    suspects = ratios if calm < ratios.size else None
+    suspects = ratios if undisturbed < ratios.size else None
     return ratio, excess, uneven, suspects, (check_limit, group_limit)
 
 
